@@ -1,0 +1,17 @@
+//! The FUSE layer of facetfs: session, inode numbers, handles, passthrough and invalidation.
+//!
+//! It serves a tree of [`Node`]s and knows nothing of what is behind them. This crate is a part of
+//! `facetfs` and is versioned with it.
+
+mod attributes;
+mod inodes;
+mod node;
+mod requests;
+mod server;
+mod session;
+mod volatile;
+
+pub use node::{
+    Access, AddEntry, Answer, Attr, Caller, Changes, Failure, FileSystem, Kind, NewNode, Node, NodeId, Space,
+};
+pub use session::{MountOptions, Session, detach, unmount};

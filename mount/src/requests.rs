@@ -1,0 +1,630 @@
+//! The kernel's requests. Each is counted, passed to a node and answered, and nothing more.
+//!
+//! A request runs on the thread that read it. If it would wait there, it runs again on tokio's
+//! blocking pool and is answered from there, so a cold read never holds up a warm one.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use fuser::*;
+
+use crate::attributes::{device_of, file_attr, kind_of};
+use crate::node::{Access, Answer, Caller, Changes, Failure, Kind, NewNode, Node};
+use crate::server::{FOREVER, Found, Handle, Server};
+
+const MAX_WRITE_BYTES: u32 = 1 << 20;
+const MAX_BACKGROUND_REQUESTS: u16 = 512;
+const BLOCK_BYTES: u32 = 4096;
+
+pub(crate) struct Requests {
+    pub(crate) server: Arc<Server>,
+    pub(crate) waiting: tokio::runtime::Handle,
+}
+
+trait Refusable: Send + 'static {
+    fn refuse(self, errno: Errno);
+}
+
+macro_rules! refusable {
+    ($($reply:ty),*) => {$(
+        impl Refusable for $reply {
+            fn refuse(self, errno: Errno) {
+                self.error(errno);
+            }
+        }
+    )*};
+}
+refusable!(
+    ReplyAttr,
+    ReplyCreate,
+    ReplyData,
+    ReplyDirectoryPlus,
+    ReplyEmpty,
+    ReplyEntry,
+    ReplyLseek,
+    ReplyOpen,
+    ReplyStatfs,
+    ReplyWrite,
+    ReplyXattr
+);
+
+fn answer<R: Refusable, T>(server: &Server, reply: R, result: Answer<T>, send: impl FnOnce(&Server, R, T)) {
+    match result {
+        Ok(value) => send(server, reply, value),
+        Err(Failure::Errno(errno)) => reply.refuse(Errno::from_i32(errno)),
+        Err(Failure::WouldWait) => reply.refuse(Errno::EIO),
+    }
+}
+
+fn send_ok(_: &Server, reply: ReplyEmpty, (): ()) {
+    reply.ok();
+}
+
+fn send_entry(_: &Server, reply: ReplyEntry, found: Found) {
+    reply.entry_with_ttls(&FOREVER, &found.name_ttl, &found.attr, Generation(0));
+}
+
+fn send_attr(_: &Server, reply: ReplyAttr, attr: FileAttr) {
+    reply.attr(&FOREVER, &attr);
+}
+
+/// With a size of 0, the caller asks only how much room it needs.
+fn send_xattr(reply: ReplyXattr, room: u32, value: &[u8]) {
+    match room {
+        0 => reply.size(value.len() as u32),
+        _ if value.len() > room as usize => reply.error(Errno::ERANGE),
+        _ => reply.data(value),
+    }
+}
+
+fn caller_of(request: &Request) -> Caller {
+    Caller {
+        uid: request.uid().unwrap_or(u32::MAX),
+        gid: request.gid().unwrap_or(u32::MAX),
+        pid: request.pid(),
+    }
+}
+
+fn new_node(request: &Request, kind: Kind, mode: u32, umask: u32) -> NewNode {
+    let (mode, umask) = ((mode & 0o7777) as u16, (umask & 0o777) as u16);
+    NewNode { kind, mode, umask, device: (0, 0), target: Vec::new(), caller: caller_of(request) }
+}
+
+fn access_of(flags: i32) -> Access {
+    if flags & libc::O_ACCMODE == libc::O_RDONLY { Access::Read } else { Access::Write }
+}
+
+fn create_in(
+    server: &Server,
+    parent: INodeNo,
+    name: Option<&[u8]>,
+    new: &NewNode,
+    access: Access,
+) -> Answer<Found> {
+    let dir = server.inodes.get(parent)?;
+    server.found(parent, &*dir, name.unwrap_or_default(), &dir.create(name, new, access)?)
+}
+
+impl Requests {
+    fn count(&self, request: &'static str) {
+        self.server.fs.forbid_waiting();
+        *self.server.request_counts.lock().entry(request).or_default() += 1;
+    }
+
+    fn serve<R: Refusable, T>(
+        &self,
+        request: &'static str,
+        mut reply: R,
+        work: impl Fn(&Server, &mut R) -> Answer<T> + Send + 'static,
+        send: impl FnOnce(&Server, R, T) + Send + 'static,
+    ) {
+        self.count(request);
+        match work(&self.server, &mut reply) {
+            Err(Failure::WouldWait) => self.serve_later(reply, work, send),
+            result => answer(&self.server, reply, result, send),
+        }
+    }
+
+    fn serve_later<R: Refusable, T>(
+        &self,
+        mut reply: R,
+        work: impl Fn(&Server, &mut R) -> Answer<T> + Send + 'static,
+        send: impl FnOnce(&Server, R, T) + Send + 'static,
+    ) {
+        let server = self.server.clone();
+        self.waiting.spawn_blocking(move || {
+            let result = work(&server, &mut reply);
+            answer(&server, reply, result, send);
+        });
+    }
+
+    /// For a request that concerns one node and returns nothing.
+    fn act(
+        &self,
+        request: &'static str,
+        ino: INodeNo,
+        reply: ReplyEmpty,
+        work: impl Fn(&dyn Node) -> Answer<()> + Send + 'static,
+    ) {
+        self.serve(request, reply, move |server, _| work(&*server.inodes.get(ino)?), send_ok);
+    }
+
+    fn make(&self, request: &'static str, parent: INodeNo, name: &OsStr, new: NewNode, reply: ReplyEntry) {
+        let name = name.as_bytes().to_vec();
+        self.serve(
+            request,
+            reply,
+            move |server, _| create_in(server, parent, Some(&name), &new, Access::Read),
+            send_entry,
+        );
+    }
+
+    fn make_and_open(
+        &self,
+        parent: INodeNo,
+        name: Option<&OsStr>,
+        new: NewNode,
+        flags: i32,
+        reply: ReplyCreate,
+    ) {
+        let (name, access) = (name.map(|name| name.as_bytes().to_vec()), access_of(flags));
+        let send = move |_: &Server, reply: ReplyCreate, found: Found| {
+            let handle = Handle::for_access(access).encode();
+            reply.created(&found.name_ttl, &found.attr, Generation(0), handle, FopenFlags::FOPEN_KEEP_CACHE);
+        };
+        self.serve(
+            "create",
+            reply,
+            move |server, _| create_in(server, parent, name.as_deref(), &new, access),
+            send,
+        );
+    }
+
+    fn negotiate_passthrough(&self, config: &mut KernelConfig) -> Result<(), &'static str> {
+        if self.server.no_open.load(Relaxed) {
+            return Err("a read-only mount skips open requests instead");
+        }
+        let privileged = rustix::thread::capabilities(None)
+            .is_ok_and(|sets| sets.effective.contains(rustix::thread::CapabilitySet::SYS_ADMIN));
+        if !privileged {
+            return Err("it needs CAP_SYS_ADMIN");
+        }
+        config
+            .add_capabilities(InitFlags::FUSE_PASSTHROUGH)
+            .map_err(|_| "it needs Linux 6.9 with CONFIG_FUSE_PASSTHROUGH")?;
+        // Depth 1 leaves room for an overlayfs on top of the mount.
+        config.set_max_stack_depth(1).map(drop).map_err(|_| "the kernel refused the stacking depth")
+    }
+}
+
+impl Filesystem for Requests {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        let required = InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK;
+        config
+            .add_capabilities(required)
+            .map_err(|_| std::io::Error::other("the kernel's FUSE is too old"))?;
+        // Without the last of these, the kernel asks for `security.capability` before every write.
+        let wanted = InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
+        let offered = config.capabilities();
+        let _ = config.add_capabilities(wanted & offered);
+        let _ = config.set_max_write(MAX_WRITE_BYTES);
+        let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
+        self.server.no_opendir.store(offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT), Relaxed);
+        self.server
+            .no_open
+            .store(self.server.read_only && offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT), Relaxed);
+        if let Err(why) = self.negotiate_passthrough(config) {
+            let _ = self.server.no_passthrough.set(why.to_owned());
+        }
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let name = name.as_bytes().to_vec();
+        self.serve("lookup", reply, move |server, _| server.lookup(parent, &name), send_entry);
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+        self.server.inodes.forget(ino, lookups);
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.serve(
+            "getattr",
+            reply,
+            move |server, _| Ok(file_attr(ino, &server.inodes.get(ino)?.attr()?)),
+            send_attr,
+        );
+    }
+
+    fn statx(&self, _: &Request, _: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _ctime: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _crtime: Option<SystemTime>,
+        _chgtime: Option<SystemTime>,
+        _bkuptime: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        clear_set_id: bool,
+        reply: ReplyAttr,
+    ) {
+        let (now, caller) = (SystemTime::now(), caller_of(request));
+        let time = |time| if let TimeOrNow::SpecificTime(time) = time { time } else { now };
+        let mode = mode.map(|mode| (mode & 0o7777) as u16);
+        let mut changes =
+            Changes { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), clear_set_id };
+        // The kernel sends an empty change where all it had to say was "drop the privileges".
+        changes.clear_set_id |= changes == Changes::default();
+        let work = move |server: &Server, _: &mut _| {
+            let node = server.inodes.get(ino)?;
+            node.change(&changes, caller)?;
+            Ok(file_attr(ino, &node.attr()?))
+        };
+        self.serve("setattr", reply, work, send_attr);
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        self.serve(
+            "readlink",
+            reply,
+            move |server, _| server.inodes.get(ino)?.read_link(),
+            |_, reply, target| reply.data(&target),
+        );
+    }
+
+    fn mknod(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        rdev: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(
+            "mknod",
+            parent,
+            name,
+            NewNode { device: device_of(rdev), ..new_node(request, kind_of(mode), mode, umask) },
+            reply,
+        );
+    }
+
+    fn mkdir(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make("mkdir", parent, name, new_node(request, Kind::Dir, mode, umask), reply);
+    }
+
+    fn symlink(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        let target = target.as_os_str().as_bytes().to_vec();
+        self.make(
+            "symlink",
+            parent,
+            name,
+            NewNode { target, ..new_node(request, Kind::Symlink, 0o777, 0) },
+            reply,
+        );
+    }
+
+    fn create(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.make_and_open(parent, Some(name), new_node(request, Kind::File, mode, umask), flags, reply);
+    }
+
+    fn tmpfile(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.make_and_open(parent, None, new_node(request, Kind::File, mode, umask), flags, reply);
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = name.as_bytes().to_vec();
+        self.act("remove", parent, reply, move |dir| dir.remove(&name));
+    }
+
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.unlink(request, parent, name, reply);
+    }
+
+    fn rename(
+        &self,
+        request: &Request,
+        from: INodeNo,
+        name: &OsStr,
+        to: INodeNo,
+        to_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (name, to_name, caller) =
+            (name.as_bytes().to_vec(), to_name.as_bytes().to_vec(), caller_of(request));
+        let work = move |server: &Server, _: &mut _| {
+            let (from_dir, to_dir) = (server.inodes.get(from)?, server.inodes.get(to)?);
+            from_dir.rename(&name, &*to_dir, &to_name, flags.bits(), caller)?;
+            for (ino, dir, name) in
+                [(from, from_dir, &name), (to, to_dir, &to_name)].into_iter().filter(|_| from != to)
+            {
+                dir.lookup(name).ok().flatten().inspect(|node| server.inodes.moved(node, ino));
+            }
+            Ok(())
+        };
+        self.serve("rename", reply, work, send_ok);
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let name = name.as_bytes().to_vec();
+        let work = move |server: &Server, _: &mut _| {
+            let (dir, node) = (server.inodes.get(parent)?, server.inodes.get(ino)?);
+            dir.link(&name, &*node)?;
+            server.found(parent, &*dir, &name, &node)
+        };
+        self.serve("link", reply, work, send_entry);
+    }
+
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        // The kernel then never asks again, for any file.
+        if self.server.no_open.load(Relaxed) {
+            return reply.error(Errno::ENOSYS);
+        }
+        let work = move |server: &Server, reply: &mut ReplyOpen| server.open(ino, access_of(flags.0), reply);
+        self.serve("open", reply, work, move |server, reply, handle| server.reply_opened(ino, handle, reply));
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        self.serve(
+            "read",
+            reply,
+            move |server, _| server.inodes.get(ino)?.read(offset, len),
+            |_, reply, bytes| reply.data(&bytes),
+        );
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        self.count("write");
+        let (len, clear_set_id) = (bytes.len() as u32, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        let work =
+            move |server: &Server, bytes: &[u8]| server.inodes.get(ino)?.write(offset, bytes, clear_set_id);
+        let send = move |_: &Server, reply: ReplyWrite, ()| reply.written(len);
+        match work(&self.server, bytes) {
+            Err(Failure::WouldWait) => {
+                let bytes = bytes.to_vec();
+                self.serve_later(reply, move |server, _| work(server, &bytes), send);
+            }
+            result => answer(&self.server, reply, result, send),
+        }
+    }
+
+    /// Every write is passed on before it is acknowledged, so a close has nothing to add, and this
+    /// spares each one a round trip. The kernel still writes back mapped pages first.
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.count("release");
+        self.server.release(ino, handle);
+        reply.ok();
+    }
+
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.act("fsync", ino, reply, |node| node.sync());
+    }
+
+    fn fsyncdir(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        data_only: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.fsync(request, ino, handle, data_only, reply);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        if self.server.no_opendir.load(Relaxed) {
+            reply.error(Errno::ENOSYS)
+        } else {
+            reply.opened(Handle::Plain.encode(), FopenFlags::empty())
+        }
+    }
+
+    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
+        self.serve(
+            "readdir",
+            reply,
+            move |server, reply| server.list(ino, offset, reply),
+            |_, reply, ()| reply.ok(),
+        );
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let send = |_: &Server, reply: ReplyStatfs, space: crate::Space| {
+            let [total, free] =
+                [space.total_bytes, space.free_bytes].map(|bytes| bytes / u64::from(BLOCK_BYTES));
+            reply.statfs(
+                total,
+                free,
+                free,
+                space.total_files,
+                space.free_files,
+                BLOCK_BYTES,
+                255,
+                BLOCK_BYTES,
+            );
+        };
+        self.serve("statfs", reply, |server, _| server.fs.space(), send);
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let (name, value, caller) = (name.as_bytes().to_vec(), value.to_vec(), caller_of(request));
+        self.act("setxattr", ino, reply, move |node| node.set_xattr(&name, Some(&value), flags, caller));
+    }
+
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let (name, caller) = (name.as_bytes().to_vec(), caller_of(request));
+        self.act("removexattr", ino, reply, move |node| node.set_xattr(&name, None, 0, caller));
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let name = name.as_bytes().to_vec();
+        let work = move |server: &Server, _: &mut _| {
+            server.inodes.get(ino)?.xattr(&name)?.ok_or(Failure::Errno(libc::ENODATA))
+        };
+        self.serve("getxattr", reply, work, move |_, reply, value| send_xattr(reply, room, &value));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let is_root = request.uid() == Some(0);
+        let send = move |_: &Server, reply, names: Vec<Vec<u8>>| {
+            let shown = names.into_iter().filter(|name| is_root || !name.starts_with(b"trusted."));
+            send_xattr(reply, room, &shown.flat_map(|name| name.into_iter().chain([0])).collect::<Vec<_>>());
+        };
+        self.serve("listxattr", reply, move |server, _| server.inodes.get(ino)?.xattr_names(), send);
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        self.act("fallocate", ino, reply, move |node| node.allocate(offset, len, mode));
+    }
+
+    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let work = move |server: &Server, _: &mut _| {
+            let found = u64::try_from(offset)
+                .map_or(Ok(None), |offset| server.inodes.get(ino)?.seek(offset, whence == libc::SEEK_HOLE))?;
+            found.ok_or(Failure::Errno(libc::ENXIO))
+        };
+        self.serve("lseek", reply, work, |_, reply, found| reply.offset(found as i64));
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        source_offset: u64,
+        target: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let work = move |server: &Server, _: &mut _| {
+            // The reply has 32 bits for the length.
+            let len = len.min(u64::from(u32::MAX - (BLOCK_BYTES - 1)));
+            let by_reference =
+                || server.inodes.get(target)?.copy_from(&*server.inodes.get(source)?, offset, len);
+            // On EOPNOTSUPP the kernel copies the bytes itself, and still asks next time.
+            (source_offset == offset)
+                .then(by_reference)
+                .transpose()?
+                .flatten()
+                .ok_or(Failure::Errno(libc::EOPNOTSUPP))
+        };
+        self.serve("copy_file_range", reply, work, |_, reply, copied| reply.written(copied as u32));
+    }
+}

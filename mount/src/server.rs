@@ -1,0 +1,208 @@
+//! The state of one connection, and the steps that several requests share.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use fuser::{
+    BackingId, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, ReplyDirectoryPlus, ReplyOpen,
+};
+use parking_lot::Mutex;
+
+use crate::attributes::file_attr;
+use crate::inodes::Inodes;
+use crate::node::{Access, Answer, Failure, FileSystem, Node};
+use crate::volatile::{Served, VOLATILE_TTL};
+
+pub(crate) const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
+/// Smaller files are faster from the page cache, which needs no setting up for each open.
+const MIN_PASSTHROUGH_BYTES: u64 = 1 << 20;
+/// `.` and `..` take the first two offsets of a listing.
+const DOTS: u64 = 2;
+
+/// All that a release needs to know, so it is the file handle and no table is needed.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Handle {
+    Plain = 0,
+    Writer = 1,
+    /// Counted in [`Server::large_files`].
+    Large = 2,
+}
+
+impl Handle {
+    pub(crate) fn for_access(access: Access) -> Self {
+        if access == Access::Write { Self::Writer } else { Self::Plain }
+    }
+
+    pub(crate) fn encode(self) -> FileHandle {
+        FileHandle(self as u64)
+    }
+}
+
+/// The kernel refuses to have one inode open both with and without passthrough, or with two backing
+/// files (`fs/fuse/iomode.c`), so the first open decides for all that overlap it.
+struct LargeFile {
+    opens: u64,
+    backing: Option<BackingId>,
+}
+
+pub(crate) struct Server {
+    pub(crate) fs: Arc<dyn FileSystem>,
+    pub(crate) inodes: Inodes,
+    pub(crate) served: Served,
+    pub(crate) read_only: bool,
+    /// Whether the kernel can do without `open` and without `opendir`.
+    pub(crate) no_open: AtomicBool,
+    pub(crate) no_opendir: AtomicBool,
+    /// Why passthrough is off, once that is known.
+    pub(crate) no_passthrough: OnceLock<String>,
+    pub(crate) request_counts: Mutex<HashMap<&'static str, u64>>,
+    pub(crate) passthrough_opens: AtomicU64,
+    large_files: Mutex<HashMap<INodeNo, LargeFile>>,
+}
+
+/// A node that the kernel is told of, and for how long its name may be cached.
+pub(crate) struct Found {
+    pub(crate) attr: FileAttr,
+    pub(crate) name_ttl: Duration,
+}
+
+impl Server {
+    pub(crate) fn new(fs: Arc<dyn FileSystem>, read_only: bool) -> Self {
+        let (served, no_open, no_opendir, no_passthrough, request_counts, passthrough_opens, large_files) =
+            Default::default();
+        Self {
+            inodes: Inodes::new(fs.root()),
+            fs,
+            served,
+            read_only,
+            no_open,
+            no_opendir,
+            no_passthrough,
+            request_counts,
+            passthrough_opens,
+            large_files,
+        }
+    }
+
+    /// Counts one lookup of `node`, which the caller must then report to the kernel.
+    pub(crate) fn found(
+        &self,
+        dir_ino: INodeNo,
+        dir: &dyn Node,
+        name: &[u8],
+        node: &Arc<dyn Node>,
+    ) -> Answer<Found> {
+        let attr = node.attr()?;
+        if dir.is_volatile() {
+            self.served.entry(dir_ino, name, node.id());
+        }
+        let name_ttl = if dir.is_volatile() { VOLATILE_TTL } else { FOREVER };
+        Ok(Found { attr: file_attr(self.inodes.hold(dir_ino, node), &attr), name_ttl })
+    }
+
+    pub(crate) fn lookup(&self, dir_ino: INodeNo, name: &[u8]) -> Answer<Found> {
+        let dir = self.inodes.get(dir_ino)?;
+        match dir.lookup(name)? {
+            Some(node) => self.found(dir_ino, &*dir, name, &node),
+            None if dir.is_volatile() => Err(Failure::Errno(libc::ENOENT)),
+            // Inode 0 is an absence that the kernel may cache.
+            None => Ok(Found { attr: file_attr(INodeNo(0), &dir.attr()?), name_ttl: FOREVER }),
+        }
+    }
+
+    /// Fails only if nothing was added, so that every counted lookup reaches the kernel.
+    pub(crate) fn list(&self, ino: INodeNo, offset: u64, reply: &mut ReplyDirectoryPlus) -> Answer<()> {
+        let dir = self.inodes.get(ino)?;
+        let own = dir.attr()?;
+        let mut dots =
+            [(1, ".", ino), (2, "..", self.inodes.parent(ino))].into_iter().skip(offset.min(DOTS) as usize);
+        let mut add_dots = |reply: &mut ReplyDirectoryPlus| {
+            dots.by_ref().for_each(|(offset, name, ino)| {
+                _ = reply.add(ino, offset, name, &FOREVER, &file_attr(ino, &own), Generation(0))
+            });
+        };
+        let (mut added, mut failure) = (false, None);
+        let listed = dir.list(offset.saturating_sub(DOTS), &mut |position, name, node| {
+            let Ok(Found { attr, name_ttl }) =
+                self.found(ino, &*dir, name, &node).inspect_err(|error| failure = Some(*error))
+            else {
+                return false;
+            };
+            add_dots(reply);
+            let full = reply.add(
+                attr.ino,
+                position + DOTS,
+                OsStr::from_bytes(name),
+                &name_ttl,
+                &attr,
+                Generation(0),
+            );
+            if full {
+                self.inodes.forget(attr.ino, 1);
+            }
+            added |= !full;
+            !full
+        });
+        if let Some(failure) = listed.err().or(failure).filter(|_| !added) {
+            return Err(failure);
+        }
+        add_dots(reply);
+        if dir.is_volatile() {
+            self.served.listing(ino);
+        }
+        Ok(())
+    }
+
+    /// Decides how a file is opened. For passthrough, [`Self::reply_opened`] finds the backing file.
+    pub(crate) fn open(&self, ino: INodeNo, access: Access, reply: &ReplyOpen) -> Answer<Handle> {
+        let node = self.inodes.get(ino)?;
+        if access == Access::Write {
+            return node.open_for_writing().map(|()| Handle::Writer);
+        }
+        if self.no_passthrough.get().is_some() || node.attr()?.size < MIN_PASSTHROUGH_BYTES {
+            return Ok(Handle::Plain);
+        }
+        let file = node.backing_file()?;
+        let register = |file| {
+            let refused = |cause: &std::io::Error| tracing::debug!("opening without passthrough: {cause}");
+            reply
+                .open_backing(file)
+                .inspect_err(refused)
+                .inspect(|_| _ = self.passthrough_opens.fetch_add(1, Relaxed))
+                .ok()
+        };
+        self.large_files
+            .lock()
+            .entry(ino)
+            .or_insert_with(|| LargeFile { opens: 0, backing: file.and_then(register) })
+            .opens += 1;
+        Ok(Handle::Large)
+    }
+
+    pub(crate) fn reply_opened(&self, ino: INodeNo, handle: Handle, reply: ReplyOpen) {
+        if handle == Handle::Large
+            && let Some(LargeFile { backing: Some(backing), .. }) = self.large_files.lock().get(&ino)
+        {
+            return reply.opened_passthrough(handle.encode(), FopenFlags::FOPEN_NOFLUSH, backing);
+        }
+        reply.opened(handle.encode(), FopenFlags::FOPEN_KEEP_CACHE);
+    }
+
+    pub(crate) fn release(&self, ino: INodeNo, handle: FileHandle) {
+        if handle == Handle::Writer.encode() {
+            let _ = self.inodes.get(ino).map(|node| node.close_for_writing());
+        } else if handle == Handle::Large.encode() {
+            let mut files = self.large_files.lock();
+            if let Some(file) = files.get_mut(&ino) {
+                file.opens -= 1;
+                if file.opens == 0 {
+                    files.remove(&ino);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! Mounting, serving and unmounting.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use fuser::{MountOption, Notifier, SessionACL};
+use rustix::mount::UnmountFlags;
+
+use crate::node::FileSystem;
+use crate::requests::Requests;
+use crate::server::Server;
+use crate::volatile::SWEEP_INTERVAL;
+
+const MAX_REQUEST_THREADS: usize = 8;
+/// How many requests may wait on the store at once.
+const MAX_WAITING_THREADS: usize = 64;
+const WAITING_STACK_BYTES: usize = 16 << 20;
+
+#[derive(Clone, Debug, Default)]
+pub struct MountOptions {
+    /// What `findmnt` and `df` show as the source.
+    pub source: String,
+    pub read_only: bool,
+    pub allow_other: bool,
+    pub no_exec: bool,
+}
+
+/// A mounted file system, served by threads of its own.
+pub struct Session {
+    server: Arc<Server>,
+    kernel: Notifier,
+}
+
+impl Session {
+    /// Mounts `fs`. `on_end` is called once the kernel has let go of it.
+    pub fn mount(
+        fs: Arc<dyn FileSystem>,
+        point: &Path,
+        options: &MountOptions,
+        on_end: impl FnOnce(io::Result<()>) + Send + 'static,
+    ) -> io::Result<Self> {
+        let waiting = tokio::runtime::Builder::new_current_thread()
+            .max_blocking_threads(MAX_WAITING_THREADS)
+            .thread_stack_size(WAITING_STACK_BYTES)
+            .thread_name("waiting")
+            .build()?;
+        let server = Arc::new(Server::new(fs, options.read_only));
+        let requests = Requests { server: server.clone(), waiting: waiting.handle().clone() };
+        let session = fuser::Session::new(requests, point, &config_for(options))?;
+        let kernel = session.notifier();
+        let (swept, sweeper) = (Arc::downgrade(&server), session.notifier());
+        std::thread::Builder::new().name("sweep".into()).spawn(move || {
+            while let Some(server) = swept.upgrade() {
+                server.served.sweep(&sweeper);
+                std::thread::sleep(SWEEP_INTERVAL);
+            }
+        })?;
+        std::thread::Builder::new().name("session".into()).spawn(move || {
+            on_end(session.run());
+            waiting.shutdown_background();
+        })?;
+        Ok(Self { server, kernel })
+    }
+
+    /// Makes the kernel see every change to volatile directories now, and not a second from now.
+    pub fn refresh(&self) {
+        self.server.served.refresh(&self.kernel, &self.server.inodes);
+    }
+
+    /// Why large cached files are not read through kernel passthrough, if they are not.
+    pub fn why_no_passthrough(&self) -> Option<&str> {
+        self.server.no_passthrough.get().map(String::as_str)
+    }
+
+    pub fn passthrough_opens(&self) -> u64 {
+        self.server.passthrough_opens.load(Relaxed)
+    }
+
+    /// How many inodes the kernel holds.
+    pub fn inode_count(&self) -> usize {
+        self.server.inodes.count()
+    }
+
+    /// How many requests of each kind have come.
+    pub fn request_counts(&self) -> BTreeMap<String, u64> {
+        self.server
+            .request_counts
+            .lock()
+            .iter()
+            .map(|(request, count)| ((*request).to_owned(), *count))
+            .collect()
+    }
+}
+
+fn config_for(options: &MountOptions) -> fuser::Config {
+    let mut config = fuser::Config::default();
+    config.mount_options = vec![
+        MountOption::FSName(options.source.clone()),
+        // fuser passes `Subtype` only to fusermount, and so would leave it out of a mount by root.
+        MountOption::CUSTOM("subtype=facetfs".into()),
+        MountOption::DefaultPermissions,
+        MountOption::NoSuid,
+        MountOption::NoDev,
+        MountOption::NoAtime,
+        if options.read_only { MountOption::RO } else { MountOption::RW },
+        if options.no_exec { MountOption::NoExec } else { MountOption::Exec },
+    ];
+    config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
+    config.n_threads =
+        Some(std::thread::available_parallelism().map_or(2, usize::from).clamp(2, MAX_REQUEST_THREADS));
+    config
+}
+
+/// Unmounts, or fails with `ResourceBusy` if something is using the mount.
+pub fn unmount(point: &Path) -> io::Result<()> {
+    unmount_with(point, UnmountFlags::empty(), "-u")
+}
+
+/// Takes the mount out of the tree at once, even if it is in use or its daemon is dead.
+pub fn detach(point: &Path) -> io::Result<()> {
+    unmount_with(point, UnmountFlags::DETACH, "-uz")
+}
+
+fn unmount_with(point: &Path, flags: UnmountFlags, helper_flags: &str) -> io::Result<()> {
+    match rustix::mount::unmount(point, flags | UnmountFlags::NOFOLLOW) {
+        Err(rustix::io::Errno::PERM) => {}
+        result => return Ok(result?),
+    }
+    let output =
+        Command::new("fusermount3").env("LC_ALL", "C").args([helper_flags, "--"]).arg(point).output()?;
+    let complaint = String::from_utf8_lossy(&output.stderr).trim().to_owned();
+    match output.status.success() {
+        true => Ok(()),
+        false if complaint.contains("busy") => Err(io::ErrorKind::ResourceBusy.into()),
+        false => Err(io::Error::other(complaint)),
+    }
+}

@@ -1,0 +1,133 @@
+//! The one place that reads the text files that users write.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use serde::de::DeserializeOwned;
+
+use super::error::{Error, IoContext, Result};
+use super::text::show_path;
+use super::units::format_size;
+
+/// The largest YAML, JSON or list file that is read.
+pub(crate) const MAX_INPUT_BYTES: u64 = 64 << 20;
+/// The deepest nesting of brackets in YAML. The parser's time grows with the square of it.
+const MAX_FLOW_DEPTH: usize = 128;
+
+pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let file = File::open(path).at_input("read", path)?;
+    file.take(MAX_INPUT_BYTES + 1).read_to_end(&mut bytes).at_input("read", path)?;
+    if bytes.len() as u64 > MAX_INPUT_BYTES {
+        let limit = format_size(MAX_INPUT_BYTES);
+        return Err(Error::bad_input(format!("{} is larger than the limit of {limit}", show_path(path))));
+    }
+    Ok(bytes)
+}
+
+/// Reads a file as UTF-8 text with `\n` line ends, however it was saved.
+pub(crate) fn read_text(path: &Path) -> Result<String> {
+    decode_text(&read_bytes(path)?).map_err(|error| error.context(show_path(path)))
+}
+
+pub(crate) fn read_yaml<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    parse_yaml(&read_text(path)?).map_err(|error| error.context(show_path(path)))
+}
+
+pub(crate) fn parse_yaml<T: DeserializeOwned>(text: &str) -> Result<T> {
+    let mut depth = 0_usize;
+    for byte in text.bytes() {
+        match byte {
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        if depth > MAX_FLOW_DEPTH {
+            return Err(Error::bad_input(format!("nested deeper than the limit of {MAX_FLOW_DEPTH} levels")));
+        }
+    }
+    serde_yaml::from_str(text).map_err(|cause| Error::bad_input(cause.to_string()))
+}
+
+pub(crate) fn decode_text(bytes: &[u8]) -> Result<String> {
+    String::from_utf8(normalize(bytes)?).map_err(|cause| {
+        let valid = &cause.as_bytes()[..cause.utf8_error().valid_up_to()];
+        let line = 1 + valid.iter().filter(|&&byte| byte == b'\n').count();
+        Error::bad_input(format!("line {line} is not UTF-8")).hint("save the file as UTF-8")
+    })
+}
+
+/// Converts UTF-16 and UTF-32 to UTF-8, drops a byte-order mark and makes every line end `\n`.
+/// Other bytes pass unchanged, because a list of paths need not be UTF-8.
+pub(crate) fn normalize(bytes: &[u8]) -> Result<Vec<u8>> {
+    let utf8 = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [1..=255, 0, 0, 0, ..] => from_utf32(bytes, u32::from_le_bytes)?,
+        [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=255, ..] => from_utf32(bytes, u32::from_be_bytes)?,
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => from_utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => from_utf16(bytes, u16::from_be_bytes)?,
+        _ => bytes.to_vec(),
+    };
+    let mut rest = utf8.as_slice();
+    while let Some(unmarked) = rest.strip_prefix("\u{feff}".as_bytes()) {
+        rest = unmarked;
+    }
+    let mut text = Vec::with_capacity(rest.len());
+    for (at, &byte) in rest.iter().enumerate() {
+        match (byte, rest.get(at + 1)) {
+            (b'\r', Some(b'\n')) => {}
+            (b'\r', _) => text.push(b'\n'),
+            _ => text.push(byte),
+        }
+    }
+    Ok(text)
+}
+
+fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Vec<u8>> {
+    let (units, rest) = bytes.as_chunks();
+    let text: Option<String> = char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok).collect();
+    text.filter(|_| rest.is_empty()).map(String::into_bytes).ok_or_else(|| broken("UTF-16"))
+}
+
+fn from_utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<Vec<u8>> {
+    let (units, rest) = bytes.as_chunks();
+    let text: Option<String> = units.iter().copied().map(unit).map(char::from_u32).collect();
+    text.filter(|_| rest.is_empty()).map(String::into_bytes).ok_or_else(|| broken("UTF-32"))
+}
+
+fn broken(encoding: &str) -> Error {
+    Error::bad_input(format!("it begins as {encoding} text but is not valid {encoding}"))
+        .hint("save the file as UTF-8")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_way_of_saving_reads_the_same() {
+        let windows = "\u{feff}a: é\r\nb: 2\r\n";
+        let forms: [Vec<u8>; 6] = [
+            windows.into(),
+            "a: é\rb: 2\r".into(),
+            windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            windows.encode_utf16().skip(1).flat_map(u16::to_le_bytes).collect(),
+            windows.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+        ];
+        for form in forms {
+            assert_eq!(decode_text(&form).unwrap(), "a: é\nb: 2\n");
+        }
+    }
+
+    #[test]
+    fn a_code_page_is_refused_with_its_line() {
+        assert_eq!(decode_text(b"a\ncaf\xe9\n").unwrap_err().to_string(), "line 2 is not UTF-8");
+    }
+
+    #[test]
+    fn deep_nesting_is_refused_at_the_limit() {
+        let error = parse_yaml::<serde_yaml::Value>(&"[".repeat(1 << 20)).unwrap_err();
+        assert!(error.to_string().contains("limit of 128"), "{error}");
+    }
+}

@@ -1,0 +1,63 @@
+//! The facetfs mounts that this process can see, from `/proc/self/mountinfo`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+
+#[derive(Clone, Debug)]
+pub(crate) struct MountEntry {
+    pub(crate) device: u64,
+    /// The directory of the file system that is mounted here: `/` unless this is a bind mount.
+    pub(crate) root: PathBuf,
+    pub(crate) point: PathBuf,
+    /// The user whose daemon serves it.
+    pub(crate) owner: u32,
+}
+
+pub(crate) fn facetfs_mounts() -> Vec<MountEntry> {
+    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    table.split(|byte| *byte == b'\n').filter_map(parse_line).collect()
+}
+
+fn parse_line(line: &[u8]) -> Option<MountEntry> {
+    let fields: Vec<_> = line.split(|byte| *byte == b' ').collect();
+    let [_, _, device, root, point, .., b"-", b"fuse.facetfs", _source, options] = fields[..] else {
+        return None;
+    };
+    let (major, minor) = str::from_utf8(device).ok()?.split_once(':')?;
+    let owner =
+        str::from_utf8(options).ok()?.split(',').find_map(|option| option.strip_prefix("user_id="))?;
+    Some(MountEntry {
+        device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
+        root: unescape(root),
+        point: unescape(point),
+        owner: owner.parse().ok()?,
+    })
+}
+
+/// The kernel writes space, tab, newline and backslash as a backslash and three octal digits.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut path = Vec::new();
+    while let Some(&byte) = field.split_off_first() {
+        let octal = field
+            .get(..3)
+            .filter(|_| byte == b'\\')
+            .and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
+        field = &field[octal.map_or(0, |_| 3)..];
+        path.push(octal.unwrap_or(byte));
+    }
+    OsString::from_vec(path).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_our_mounts_are_read_and_their_paths_are_unescaped() {
+        let line = br"61 25 0:52 /boot /a\040b\134 rw shared:1 - fuse.facetfs /s rw,user_id=7,group_id=7";
+        let entry = parse_line(line).unwrap();
+        assert_eq!((entry.root, entry.point, entry.owner), ("/boot".into(), "/a b\\".into(), 7));
+        assert!(parse_line(b"25 1 254:0 / / rw - ext4 /dev/vda rw").is_none());
+    }
+}

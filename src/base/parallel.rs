@@ -1,0 +1,127 @@
+//! Threads for work that waits on the store, and for work that keeps a core busy.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+use std::time::Duration;
+
+use crossbeam_channel::{RecvTimeoutError, Sender};
+use parking_lot::{Condvar, Mutex};
+
+use super::error::{Error, Result};
+use super::patience;
+
+/// Room for recursion through a tree of the greatest allowed depth. Pages are committed only when used.
+pub(crate) const STACK_BYTES: usize = 64 << 20;
+const REQUESTS_AT_ONCE: usize = 16;
+
+/// Applies `request` to every item with several in flight. Results keep their order, and the first
+/// failure stops the rest.
+pub(crate) fn map_requests<T: Sync, R: Send>(
+    items: &[T],
+    request: impl Fn(&T) -> Result<R> + Sync,
+) -> Result<Vec<R>> {
+    if items.len() <= 1 {
+        return items.iter().map(request).collect();
+    }
+    patience::may_wait()?;
+    let next = AtomicUsize::new(0);
+    let results = Mutex::new(Vec::with_capacity(items.len()));
+    let work = || {
+        loop {
+            let at = next.fetch_add(1, Ordering::Relaxed);
+            let Some(item) = items.get(at) else { break };
+            let result = request(item);
+            if result.is_err() {
+                next.store(items.len(), Ordering::Relaxed);
+            }
+            results.lock().push((at, result));
+        }
+    };
+    thread::scope(|scope| {
+        for _ in 1..REQUESTS_AT_ONCE.min(items.len()) {
+            // A thread that cannot start only lowers the parallelism.
+            let _ = thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work);
+        }
+        work();
+    });
+    let mut results = results.into_inner();
+    results.sort_unstable_by_key(|(at, _)| *at);
+    results.into_iter().map(|(_, result)| result).collect()
+}
+
+/// How many threads hash and compress. The cap bounds an upload's memory on a large host.
+pub(crate) fn worker_count() -> usize {
+    thread::available_parallelism().map_or(2, usize::from).clamp(2, 8)
+}
+
+pub(crate) fn worker_pool(threads: usize) -> Result<rayon::ThreadPool> {
+    rayon::ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .stack_size(STACK_BYTES)
+        .build()
+        .map_err(|cause| Error::other(format!("cannot start worker threads: {cause}")))
+}
+
+pub(crate) fn spawn<R: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> R + Send + 'static,
+) -> thread::JoinHandle<R> {
+    let builder = thread::Builder::new().name(name.into()).stack_size(STACK_BYTES);
+    builder.spawn(work).expect("the system allows another thread")
+}
+
+/// Waits for a thread, and passes its panic on.
+pub(crate) fn join<R>(thread: thread::JoinHandle<R>) -> R {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+/// Calls a function at intervals until dropped. Dropping does not wait for a call under way.
+pub(crate) struct Ticker {
+    _stop: Sender<()>,
+}
+
+impl Ticker {
+    pub(crate) fn start(name: &str, interval: Duration, mut tick: impl FnMut() + Send + 'static) -> Self {
+        let (stop, stopped) = crossbeam_channel::bounded(0);
+        spawn(name, move || {
+            while stopped.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
+                tick();
+            }
+        });
+        Self { _stop: stop }
+    }
+}
+
+/// A bound on how many of something are under way.
+pub(crate) struct Slots {
+    free: Mutex<usize>,
+    freed: Condvar,
+}
+
+pub(crate) struct HeldSlot<'a>(&'a Slots);
+
+impl Slots {
+    pub(crate) const fn new(count: usize) -> Self {
+        Self { free: Mutex::new(count), freed: Condvar::new() }
+    }
+
+    pub(crate) fn take(&self) -> HeldSlot<'_> {
+        let mut free = self.free.lock();
+        self.freed.wait_while(&mut free, |free| *free == 0);
+        *free -= 1;
+        HeldSlot(self)
+    }
+
+    pub(crate) fn try_take(&self) -> Option<HeldSlot<'_>> {
+        let mut free = self.free.lock();
+        *free = free.checked_sub(1)?;
+        Some(HeldSlot(self))
+    }
+}
+
+impl Drop for HeldSlot<'_> {
+    fn drop(&mut self) {
+        *self.0.free.lock() += 1;
+        self.0.freed.notify_one();
+    }
+}

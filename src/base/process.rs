@@ -1,0 +1,34 @@
+//! Tells whether a process that wrote a record is certainly gone.
+
+use std::sync::LazyLock;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ProcessId {
+    /// One boot of one kernel, and one PID namespace in it: where `pid` has a meaning.
+    scope: String,
+    pid: i32,
+}
+
+static SCOPE: LazyLock<Option<String>> = LazyLock::new(|| {
+    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
+    Some(format!("{}/{}", boot.trim(), std::fs::read_link("/proc/self/ns/pid").ok()?.display()))
+});
+
+impl ProcessId {
+    pub(crate) fn current() -> Option<Self> {
+        Some(Self { scope: SCOPE.clone()?, pid: rustix::process::getpid().as_raw_pid() })
+    }
+
+    /// False for a process on another host, of which nothing is known.
+    pub(crate) fn is_gone(&self) -> bool {
+        let Some(pid) = rustix::process::Pid::from_raw(self.pid.max(0)) else { return false };
+        SCOPE.as_ref() == Some(&self.scope)
+            && rustix::process::test_kill_process(pid) == Err(rustix::io::Errno::SRCH)
+    }
+}
+
+pub(crate) fn hostname() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}

@@ -1,0 +1,292 @@
+//! A list of any length as a Merkle tree of pages: a directory's entries, or a file's chunks.
+//!
+//! Pages end at points that the items choose, so an edit rewrites only the pages around it, and equal
+//! lists have equal digests. A branch gives each child's first key and total weight, so an item can be
+//! found by key or by position with one page for each level.
+
+use std::sync::Arc;
+
+use super::ids::{Class, Digest};
+use super::reader::Reader;
+use crate::base::wire::{Decoder, Encode, require};
+use crate::{Error, Result};
+
+const MIN_PAGE_BYTES: usize = 16 << 10;
+const MAX_PAGE_BYTES: usize = 64 << 10;
+/// Past the least size, one item in this many ends its page.
+const CUT_ONE_IN: u8 = 64;
+const MAX_LEVEL: u8 = 12;
+
+pub(crate) trait Item: Clone + Send + Sync + 'static {
+    /// The first byte of every page, which keeps the kinds of list apart.
+    const TAG: u8;
+    /// Whether items are in strictly rising order of their keys.
+    const KEYED: bool;
+
+    fn key(&self) -> &[u8];
+    /// How many positions the item takes. Never zero.
+    fn weight(&self) -> u64;
+    fn encode(&self, out: &mut Vec<u8>);
+    fn decode(input: &mut Decoder<'_>) -> Result<Self>;
+}
+
+/// Where finished pages and chunks go.
+pub(crate) trait Sink: Sync {
+    fn put(&self, class: Class, bytes: &[u8]) -> Result<Digest>;
+}
+
+#[derive(Clone)]
+struct Child {
+    first_key: Box<[u8]>,
+    weight: u64,
+    digest: Digest,
+}
+
+pub(crate) struct Page<T> {
+    level: u8,
+    /// The position after each item or child.
+    ends: Vec<u64>,
+    items: Vec<T>,
+    children: Vec<Child>,
+}
+
+impl<T: Item> Page<T> {
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
+        let mut input = Decoder::new(bytes);
+        require(input.byte()? == T::TAG, "it is a page of another kind")?;
+        let level = input.byte()?;
+        require(level <= MAX_LEVEL, "it has more levels than the limit of 12")?;
+        let mut page = Self { level, ends: Vec::new(), items: Vec::new(), children: Vec::new() };
+        while input.remaining() > 0 {
+            require(bytes.len() - input.remaining() < MAX_PAGE_BYTES, "it goes on past the limit of 64 KiB")?;
+            let weight = if level == 0 {
+                page.items.push_mut(T::decode(&mut input)?).weight()
+            } else {
+                let (first_key, weight) = (input.bytes()?.into(), input.uint()?);
+                page.children.push_mut(Child { first_key, weight, digest: Digest(input.array()?) }).weight
+            };
+            let end = page.weight().checked_add(weight).filter(|_| weight > 0);
+            page.ends.push(end.ok_or_else(|| Error::corrupt("a length is out of range"))?);
+        }
+        require(level == 0 || !page.children.is_empty(), "a branch is empty")?;
+        let rising = (1..page.ends.len()).all(|at| page.key(at - 1) < page.key(at));
+        require(!T::KEYED || rising, "its names are out of order")?;
+        page.items.shrink_to_fit();
+        Ok(page)
+    }
+
+    pub(crate) fn weight(&self) -> u64 {
+        self.ends.last().copied().unwrap_or(0)
+    }
+
+    /// The items of a leaf. A branch has none.
+    pub(crate) fn items(&self) -> &[T] {
+        &self.items
+    }
+
+    /// The pages below a branch. A leaf has none.
+    pub(crate) fn child_digests(&self) -> impl Iterator<Item = Digest> {
+        self.children.iter().map(|child| child.digest)
+    }
+
+    fn key(&self, at: usize) -> &[u8] {
+        if self.level == 0 { self.items[at].key() } else { &self.children[at].first_key }
+    }
+
+    fn start(&self, at: usize) -> u64 {
+        at.checked_sub(1).map_or(0, |before| self.ends[before])
+    }
+
+    fn child(&self, reader: &Reader, at: usize) -> Result<Arc<Self>> {
+        let child = &self.children[at];
+        let page = reader.page::<T>(child.digest)?;
+        let fits = page.level + 1 == self.level
+            && page.weight() == child.weight
+            && page.key(0) == &*child.first_key
+            && (!T::KEYED
+                || self
+                    .children
+                    .get(at + 1)
+                    .is_none_or(|next| page.key(page.ends.len() - 1) < &*next.first_key));
+        if fits {
+            Ok(page)
+        } else {
+            Err(Error::corrupt(format!("page {} does not fit its parent", child.digest)))
+        }
+    }
+}
+
+impl Reader {
+    pub(crate) fn page<T: Item>(&self, digest: Digest) -> Result<Arc<Page<T>>> {
+        if let Some(Ok(page)) = self.cas.pages.get(&digest).map(Arc::downcast) {
+            return Ok(page);
+        }
+        let bytes = self.object(Class::Tree, digest)?;
+        let page = Page::<T>::decode(&bytes)
+            .map_err(|error| error.context(format_args!("page {digest} is invalid")))?;
+        let (memory, page) = (bytes.len() + page.ends.len() * (size_of::<T>() + 24), Arc::new(page));
+        self.cas.pages.insert(digest, page.clone(), memory);
+        Ok(page)
+    }
+
+    pub(crate) fn find_item<T: Item>(&self, root: Digest, key: &[u8]) -> Result<Option<T>> {
+        let mut page = self.page::<T>(root)?;
+        while page.level > 0 {
+            let after = page.children.partition_point(|child| &*child.first_key <= key);
+            let Some(at) = after.checked_sub(1) else { return Ok(None) };
+            page = page.child(self, at)?;
+        }
+        Ok(page.items.binary_search_by(|item| item.key().cmp(key)).ok().map(|at| page.items[at].clone()))
+    }
+
+    /// The items from the one that covers `position` on, each with the position at which it starts.
+    pub(crate) fn items_from<T: Item>(&self, root: Digest, position: u64) -> Cursor<'_, T> {
+        Cursor { reader: self, root, position, leaf: None, failed: false }
+    }
+
+    /// Calls `visit` with every page of a list, parents first.
+    pub(crate) fn visit_pages<T: Item>(
+        &self,
+        root: Digest,
+        visit: &mut dyn FnMut(Digest, &Page<T>) -> Result<()>,
+    ) -> Result<()> {
+        let mut pending = vec![(root, self.page::<T>(root)?, 0)];
+        while let Some((digest, page, next)) = pending.pop() {
+            if next == 0 {
+                visit(digest, &page)?;
+            }
+            if let Some(child) = page.children.get(next) {
+                let below = (child.digest, page.child(self, next)?, 0);
+                pending.extend([(digest, page, next + 1), below]);
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(crate) struct Cursor<'a, T> {
+    reader: &'a Reader,
+    root: Digest,
+    position: u64,
+    /// The current leaf, its starting position and the next item in it.
+    leaf: Option<(Arc<Page<T>>, u64, usize)>,
+    failed: bool,
+}
+
+impl<T: Item> Cursor<'_, T> {
+    fn advance(&mut self) -> Result<Option<(u64, T)>> {
+        if self.leaf.as_ref().is_none_or(|(page, _, at)| *at == page.items.len()) {
+            let (mut page, mut start) = (self.reader.page::<T>(self.root)?, 0);
+            if self.position >= page.weight() {
+                return Ok(None);
+            }
+            self.leaf = loop {
+                let at = page.ends.partition_point(|end| start + end <= self.position);
+                if page.level == 0 {
+                    break Some((page, start, at));
+                }
+                start += page.start(at);
+                page = page.child(self.reader, at)?;
+            };
+        }
+        let Some((page, start, at)) = &mut self.leaf else { return Ok(None) };
+        let found = (*start + page.start(*at), page.items[*at].clone());
+        self.position = *start + page.ends[*at];
+        *at += 1;
+        Ok(Some(found))
+    }
+}
+
+impl<T: Item> Iterator for Cursor<'_, T> {
+    type Item = Result<(u64, T)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.failed {
+            return None;
+        }
+        self.advance().inspect_err(|_| self.failed = true).transpose()
+    }
+}
+
+/// Builds a list in one pass, holding one unfinished page for each level.
+pub(crate) struct ListBuilder<'a, T> {
+    sink: &'a dyn Sink,
+    levels: Vec<OpenPage>,
+    items: std::marker::PhantomData<T>,
+}
+
+#[derive(Default)]
+struct OpenPage {
+    bytes: Vec<u8>,
+    count: usize,
+    first_key: Box<[u8]>,
+    weight: u64,
+    last_child: Option<Digest>,
+}
+
+impl<'a, T: Item> ListBuilder<'a, T> {
+    pub(crate) fn new(sink: &'a dyn Sink) -> Self {
+        Self { sink, levels: vec![Self::open_page(0)], items: std::marker::PhantomData }
+    }
+
+    fn open_page(level: usize) -> OpenPage {
+        OpenPage { bytes: vec![T::TAG, level as u8], ..OpenPage::default() }
+    }
+
+    pub(crate) fn push(&mut self, item: &T) -> Result<()> {
+        self.append(0, item.key(), item.weight(), |out| item.encode(out))
+    }
+
+    fn append(
+        &mut self,
+        level: usize,
+        key: &[u8],
+        weight: u64,
+        encode: impl FnOnce(&mut Vec<u8>),
+    ) -> Result<()> {
+        let page = &mut self.levels[level];
+        if page.count == 0 {
+            page.first_key = key.into();
+        }
+        let start = page.bytes.len();
+        encode(&mut page.bytes);
+        page.count += 1;
+        page.weight += weight;
+        // A name decides alone, so that a change of metadata moves no boundary by itself.
+        let decider = if T::KEYED { key } else { &page.bytes[start..] };
+        let chosen = || blake3::hash(decider).as_bytes()[level].is_multiple_of(CUT_ONE_IN);
+        if page.bytes.len() >= MAX_PAGE_BYTES || (page.bytes.len() >= MIN_PAGE_BYTES && chosen()) {
+            return self.close(level);
+        }
+        Ok(())
+    }
+
+    fn close(&mut self, level: usize) -> Result<()> {
+        let page = std::mem::replace(&mut self.levels[level], Self::open_page(level));
+        let digest = self.sink.put(Class::Tree, &page.bytes)?;
+        if level + 1 == self.levels.len() {
+            self.levels.push(Self::open_page(level + 1));
+        }
+        self.levels[level + 1].last_child = Some(digest);
+        self.append(level + 1, &page.first_key, page.weight, |out| {
+            out.put_bytes(&page.first_key);
+            out.put_uint(page.weight);
+            out.extend(digest.0);
+        })
+    }
+
+    /// Stores what is left, and returns the digest of the root page.
+    pub(crate) fn finish(mut self) -> Result<Digest> {
+        let mut level = 0;
+        while level + 1 < self.levels.len() {
+            if self.levels[level].count > 0 {
+                self.close(level)?;
+            }
+            level += 1;
+        }
+        match &self.levels[level] {
+            OpenPage { count: 1, last_child: Some(only), .. } => Ok(*only),
+            top => self.sink.put(Class::Tree, &top.bytes),
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! The command line. Each file parses one group of commands, calls a feature, and prints.
+
+mod bundle;
+mod diamond;
+mod files;
+mod label;
+mod mount;
+mod output;
+mod progress;
+mod repo;
+mod split;
+mod status;
+
+use std::cell::{OnceCell, RefCell};
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
+
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+use crate::Result;
+use crate::base::log::{self, Audience};
+use crate::base::parallel;
+use crate::config::Config;
+use crate::daemon::control::refresh_mounts;
+use crate::host::Host;
+use crate::store::{Store, StoreUrl};
+
+/// A FUSE file system over content-addressed storage, for build and PXE hosts
+#[derive(Parser)]
+#[command(name = "facetfs", version, max_term_width = 100)]
+#[command(after_help = "Example:
+  facetfs mount mnt
+  mkdir -p mnt/repos/demo/diamonds/run-417/splits/x86
+  cp -a out/. mnt/repos/demo/diamonds/run-417/splits/x86/
+  facetfs commit mnt/repos/demo/diamonds/run-417/splits/x86 -m Nightly --label stable")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: GlobalArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+struct GlobalArgs {
+    /// The store: a path, file://, s3://, gs:// or az:// [env: FACETFS_STORE]
+    #[arg(long, global = true, value_name = "URL")]
+    store: Option<String>,
+    /// This host's index, cache and staging [env: FACETFS_STATE_DIR]
+    #[arg(long, global = true, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a store, after proving that its backend honours conditional writes
+    #[command(after_help = "Example:\n  facetfs init --store s3://builds/facetfs")]
+    Init,
+    Status(status::Status),
+    Mount(mount::Mount),
+    Unmount(mount::Unmount),
+    Seal(mount::Seal),
+    Commit(mount::Commit),
+
+    #[command(subcommand)]
+    Repo(repo::Command),
+
+    #[command(subcommand)]
+    Bundle(bundle::Command),
+
+    #[command(subcommand)]
+    Label(label::Command),
+
+    #[command(subcommand)]
+    Diamond(diamond::Command),
+
+    /// Print a shell's completion script
+    #[command(
+        after_help = "Example:\n  facetfs completions bash > ~/.local/share/bash-completion/completions/facetfs"
+    )]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+/// The settings, and the stores that a command has opened.
+struct Context {
+    config: Config,
+    /// Whether `--store` was given, which outranks a store that a command's own file names.
+    store_flag_given: bool,
+    host: OnceCell<Host>,
+    others: RefCell<Vec<Host>>,
+}
+
+impl Context {
+    fn host(&self) -> Result<&Host> {
+        if let Some(host) = self.host.get() {
+            return Ok(host);
+        }
+        Host::open(&self.config).map(|host| self.host.get_or_init(|| host))
+    }
+
+    fn store(&self) -> Result<&Store> {
+        Ok(&self.host()?.store)
+    }
+
+    /// Opens a store other than the configured one.
+    fn open_store(&self, url: StoreUrl) -> Result<Host> {
+        let mut config = self.config.clone();
+        config.store = Some(url);
+        Host::open(&config).inspect(|host| self.others.borrow_mut().push(host.clone()))
+    }
+
+    /// Runs after a failure too, which may have changed the store.
+    fn finish(&self) {
+        for host in self.host.get().into_iter().chain(self.others.borrow().iter()) {
+            host.cas.close();
+            if host.store.traffic().changes.load(Relaxed) > 0 {
+                refresh_mounts(host.store.format().id);
+            }
+        }
+    }
+}
+
+impl Command {
+    fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Init => init(context),
+            Self::Status(command) => command.run(context),
+            Self::Mount(command) => command.run(context),
+            Self::Unmount(command) => command.run(),
+            Self::Seal(command) => command.run(),
+            Self::Commit(command) => command.run(context),
+            Self::Repo(command) => command.run(context),
+            Self::Bundle(command) => command.run(context),
+            Self::Label(command) => command.run(context),
+            Self::Diamond(command) => command.run(context),
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "facetfs", &mut script);
+                output::write(&script)
+            }
+        }
+    }
+
+    fn audience(&self) -> Audience {
+        match self {
+            Self::Mount(_) => Audience::Log,
+            _ => Audience::Person,
+        }
+    }
+}
+
+fn init(context: &Context) -> Result<()> {
+    let url = context.config.store_url()?;
+    if !Store::init(&url)? {
+        output::note(format_args!("{url} is a store already, and is unchanged"));
+    }
+    output::line(context.store()?.format().id)
+}
+
+/// Mounts, downloads and deep trees hold many files open.
+fn raise_open_file_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.unwrap_or(u64::MAX).min(1 << 16).max(limit.current.unwrap_or(0));
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit });
+}
+
+fn run(Cli { command, global }: Cli) -> Result<()> {
+    log::start(command.audience());
+    raise_open_file_limit();
+    let config = Config::load(global.store.as_deref(), global.state_dir.as_deref())?;
+    let context = Context {
+        config,
+        store_flag_given: global.store.is_some(),
+        host: OnceCell::new(),
+        others: RefCell::default(),
+    };
+    let result = command.run(&context);
+    context.finish();
+    result
+}
+
+pub(crate) fn main() -> ! {
+    let cli = Cli::parse();
+    // On a thread with a stack that has room for the deepest tree.
+    let code = parallel::join(parallel::spawn("command", || run(cli)))
+        .map_or_else(|error| output::report(&error), |()| 0);
+    // SAFETY: `_exit` has no preconditions. It skips C++ destructors, which would pull RocksDB's
+    // statics from under background threads. All output has been flushed.
+    unsafe { libc::_exit(code.into()) }
+}

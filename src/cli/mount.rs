@@ -1,0 +1,139 @@
+//! The commands that start a mount's daemon, or find it from a path.
+
+use std::net::SocketAddr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use serde::de::DeserializeOwned;
+
+use super::Context;
+use super::diamond::{CommitArgs, print_committed};
+use crate::base::units::parse_size;
+use crate::daemon::control::{Client, Request};
+use crate::daemon::{self, Launcher, Settings, point};
+use crate::tree::TreePath;
+use crate::{Error, Result};
+
+/// Mount the store, and return once the tree can be read
+#[derive(Args)]
+#[command(after_help = "Example:\n  facetfs mount /srv/tftp --read-only --allow-other --subdir boot")]
+pub(super) struct Mount {
+    /// The mount point
+    dir: PathBuf,
+    /// Stay in the foreground and log to standard error
+    #[arg(short, long)]
+    foreground: bool,
+    /// Refuse all writes; this also makes opening files faster
+    #[arg(long)]
+    read_only: bool,
+    /// Let other users in, subject to the files' modes
+    #[arg(long)]
+    allow_other: bool,
+    /// Let this group's members make repos, diamonds and splits, and commit
+    #[arg(long, value_name = "GROUP", value_parser = parse_group, requires = "allow_other")]
+    writers: Option<u32>,
+    /// Refuse to execute files
+    #[arg(long)]
+    no_exec: bool,
+    /// Show only this directory of the tree
+    #[arg(long, value_name = "PATH")]
+    subdir: Option<PathBuf>,
+    /// The most that the cache may hold [default: 10GiB] [env: FACETFS_CACHE_SIZE]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    cache_size: Option<u64>,
+    /// Serve Prometheus metrics on this address
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+    metrics: Option<SocketAddr>,
+}
+
+/// Unmount, and return once the daemon has ended; unsealed splits are kept for the next mount
+#[derive(Args)]
+#[command(visible_alias = "umount", after_help = "Example:\n  facetfs unmount mnt")]
+pub(super) struct Unmount {
+    /// The mount point
+    dir: PathBuf,
+}
+
+/// Finish a mounted split, and return once it is wholly in the store
+#[derive(Args)]
+#[command(after_help = "Example:\n  facetfs seal mnt/repos/demo/diamonds/run-417/splits/x86")]
+pub(super) struct Seal {
+    /// The split's directory
+    split_dir: PathBuf,
+}
+
+/// Commit a mounted diamond, and print the bundle's id
+#[derive(Args)]
+#[command(
+    after_help = "Example:\n  facetfs commit mnt/repos/demo/diamonds/run-417 -m Nightly --label stable"
+)]
+pub(super) struct Commit {
+    /// The diamond's directory, or that of a split, which is sealed first
+    dir: PathBuf,
+    #[command(flatten)]
+    options: CommitArgs,
+}
+
+fn parse_group(text: &str) -> Result<u32> {
+    let by_name = || {
+        let entry = std::process::Command::new("getent").args(["group", "--", text]).output().ok()?;
+        String::from_utf8(entry.stdout).ok()?.split(':').nth(2)?.parse().ok()
+    };
+    text.parse().ok().or_else(by_name).ok_or_else(|| Error::bad_input("there is no such group"))
+}
+
+fn parse_address(text: &str) -> Result<SocketAddr> {
+    let resolved =
+        std::net::ToSocketAddrs::to_socket_addrs(text).ok().and_then(|mut addresses| addresses.next());
+    resolved.ok_or_else(|| Error::bad_input("write a host and a port, like 127.0.0.1:9464"))
+}
+
+/// A path from the top of the whole tree, which may be written with a leading slash.
+fn tree_path(path: &Path) -> Result<TreePath> {
+    TreePath::parse(path.strip_prefix("/").unwrap_or(path).as_os_str().as_bytes())
+}
+
+/// Sends a request about `path` to the daemon of the mount that it is in.
+fn ask_mount<T: DeserializeOwned>(path: &Path, request: impl FnOnce(Vec<u8>) -> Request) -> Result<T> {
+    let (mount, inside) = point::locate(path)?;
+    Client::connect(&mount)?.call(&request(inside))
+}
+
+impl Mount {
+    pub(super) fn run(self, context: &Context) -> Result<()> {
+        let Self { dir, foreground, read_only, allow_other, writers, no_exec, subdir, cache_size, metrics } =
+            self;
+        let subdir = subdir.as_deref().map(tree_path).transpose()?.unwrap_or_default();
+        let mut launcher = Launcher::of_this_process();
+        if !foreground && launcher == Launcher::Other {
+            return daemon::launch();
+        }
+        let cache_size = cache_size.unwrap_or(context.config.cache_size());
+        let settings =
+            Settings { point: dir, subdir, read_only, allow_other, no_exec, writers, cache_size, metrics };
+        let served = daemon::run(&context.config, settings, &mut launcher);
+        launcher.pass_on(served)
+    }
+}
+
+impl Unmount {
+    pub(super) fn run(self) -> Result<()> {
+        point::unmount(&self.dir)
+    }
+}
+
+impl Seal {
+    pub(super) fn run(self) -> Result<()> {
+        ask_mount(&self.split_dir, |path| Request::Seal { path })
+    }
+}
+
+impl Commit {
+    pub(super) fn run(self, context: &Context) -> Result<()> {
+        print_committed(&ask_mount(&self.dir, |path| Request::Commit {
+            path,
+            request: self.options.into_request(context),
+        })?)
+    }
+}

@@ -1,0 +1,91 @@
+use clap::Args;
+use serde_json::json;
+
+use super::Context;
+use super::output::{Format, joined, or_dash};
+use crate::Result;
+use crate::base::text::{show_path, to_text};
+use crate::base::units::{format_size, format_time};
+use crate::cas::Cache;
+use crate::daemon::control::{Client, Request};
+use crate::daemon::point;
+use crate::daemon::stats::Stats;
+use crate::host::Host;
+
+/// Show the store, this host's cache, and what each of its mounts is doing
+#[derive(Args)]
+#[command(after_help = "Example:\n  facetfs status --json")]
+pub(super) struct Status {
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Status {
+    pub(super) fn run(self, context: &Context) -> Result<()> {
+        // In an outage the mounts matter most, so they are shown before the error is.
+        let (host, outage) = Host::open_or_assume(&context.config)?;
+        let (url, format, cache_bytes) =
+            (host.store.url().to_string(), host.store.format(), Cache::measure(&host.cas.cache_dir()));
+        let mut mounts: Vec<Stats> = Client::all_of(format.id)
+            .into_iter()
+            .filter_map(|client| client.call(&Request::Stats).ok())
+            .collect();
+        mounts.sort_by(|a, b| a.path.cmp(&b.path));
+        let state = if outage.is_some() { "unreachable" } else { "reachable" };
+        let mut fields = vec![
+            ("store", format!("{url} ({state})")),
+            ("id", format.id.to_string()),
+            ("format", format.format.to_string()),
+            ("state directory", show_path(host.state_dir())),
+            ("cache", format_size(cache_bytes)),
+        ];
+        if mounts.is_empty() {
+            fields.push(("mounts", "none".into()));
+        }
+        mounts.iter().for_each(|mount| fields.extend(mount_fields(&host, mount)));
+        let state_dir = to_text(host.state_dir().as_os_str().as_encoded_bytes());
+        let status = json!({
+            "store": url, "id": format.id, "state": state, "format": format.format, "state_dir": state_dir,
+            "cache_used_bytes": cache_bytes, "mounts": mounts,
+        });
+        self.format.show(&status, &fields)?;
+        outage.map_or(Ok(()), Err)
+    }
+}
+
+fn mount_fields(host: &Host, mount: &Stats) -> Vec<(&'static str, String)> {
+    let access = if mount.read_only { "read-only" } else { "read-write" };
+    let hit_rate = or_dash(mount.cache_hit_rate.map(|rate| format!("{:.1}%", rate * 100.0)));
+    let log = Some(point::state_dir(host, mount.path.as_ref()).join("log")).filter(|log| log.exists());
+    vec![
+        ("", String::new()),
+        ("mount", format!("{} ({access}, process {})", mount.path, mount.pid)),
+        (
+            "  cache",
+            format!(
+                "{} of {}, hit rate {hit_rate}",
+                format_size(mount.cache_used_bytes),
+                format_size(mount.cache_limit_bytes)
+            ),
+        ),
+        (
+            "  passthrough",
+            mount.passthrough_off_reason.as_ref().map_or("on".into(), |why| format!("off: {why}")),
+        ),
+        ("  unsealed splits", joined(&mount.unsealed_splits)),
+        (
+            "  waiting to upload",
+            format!("{} in {} files", format_size(mount.waiting_bytes), mount.waiting_files),
+        ),
+        (
+            "  last error",
+            or_dash(
+                mount
+                    .last_error
+                    .as_ref()
+                    .map(|error| format!("{} {}", format_time(error.time), error.message)),
+            ),
+        ),
+        ("  log", or_dash(log.as_deref().map(show_path))),
+    ]
+}

@@ -1,0 +1,99 @@
+//! Leaves a daemon behind, but only once it has said that the mount works, or why it does not.
+//!
+//! The command runs itself again in a new session. The daemon's standard output is a pipe that carries
+//! one JSON result, and its standard error is the command's until the log takes its place.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use crate::base::error::IoContext;
+use crate::{Error, Result};
+
+const DAEMON_MARK: &str = "FACETFS_DAEMON";
+const MAX_LOG_BYTES: u64 = 16 << 20;
+
+/// Whoever started this process and is waiting to hear from it.
+#[derive(PartialEq)]
+pub(crate) enum Launcher {
+    /// A `facetfs mount` that will leave this process behind.
+    Command,
+    /// A shell or a service manager, or nobody any more.
+    Other,
+}
+
+/// Runs this command again as a daemon, and returns what that reports.
+pub(crate) fn launch() -> Result<()> {
+    let (program, mut arguments) = (std::env::current_exe().map_err(Error::from_io)?, std::env::args_os());
+    let mut command = Command::new(&program);
+    command
+        .arg0(arguments.next().unwrap_or_default())
+        .args(arguments)
+        .env(DAEMON_MARK, "1")
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped());
+    // SAFETY: both are plain system calls, which are safe between fork and exec.
+    unsafe {
+        command.pre_exec(|| {
+            // An inherited pipe or lock would stay open for as long as the mount.
+            libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC);
+            Ok(rustix::process::setsid().map(drop)?)
+        });
+    }
+    let mut daemon = command.spawn().at("run", &program)?;
+    let mut report = String::new();
+    let _ = daemon.stdout.take().map(|mut pipe| pipe.read_to_string(&mut report));
+    serde_json::from_str(&report).unwrap_or_else(|_| {
+        let status = daemon.wait().map_or_else(|cause| cause.to_string(), |status| status.to_string());
+        Err(Error::other(format!("the daemon ended before it had mounted ({status})"))
+            .hint("try again with --foreground"))
+    })
+}
+
+impl Launcher {
+    pub(crate) fn of_this_process() -> Self {
+        if std::env::var_os(DAEMON_MARK).is_some() { Self::Command } else { Self::Other }
+    }
+
+    pub(super) fn ready(&mut self, log: &Path) -> Result<()> {
+        let _ = std::env::set_current_dir("/");
+        if *self == Self::Other {
+            notify_systemd();
+            return Ok(());
+        }
+        if log.metadata().is_ok_and(|metadata| metadata.len() > MAX_LOG_BYTES) {
+            let _ = std::fs::rename(log, log.with_extension("old"));
+        }
+        let log = File::options().create(true).append(true).open(log).at("open", log)?;
+        rustix::stdio::dup2_stderr(&log).map_err(Error::from_io)?;
+        report(&Ok(()));
+        *self = Self::Other;
+        rustix::stdio::dup2_stdout(&log).map_err(Error::from_io)
+    }
+
+    /// Hands a failure to the command that is waiting, or back to the caller if there is none.
+    pub(crate) fn pass_on(&self, result: Result<()>) -> Result<()> {
+        if *self == Self::Other {
+            return result;
+        }
+        report(&result);
+        Ok(())
+    }
+}
+
+fn report(result: &Result<()>) {
+    let _ = serde_json::to_writer(std::io::stdout(), result).map(|()| std::io::stdout().flush());
+}
+
+/// The `sd_notify(3)` protocol, for a unit of `Type=notify`.
+fn notify_systemd() -> Option<()> {
+    let socket = std::env::var("NOTIFY_SOCKET").ok()?;
+    let address = socket
+        .strip_prefix('@')
+        .map_or_else(|| SocketAddr::from_pathname(&socket), SocketAddr::from_abstract_name);
+    UnixDatagram::unbound().ok()?.send_to_addr(b"READY=1", &address.ok()?).ok().map(drop)
+}

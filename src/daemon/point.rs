@@ -1,0 +1,106 @@
+//! Mount points: checking one before a mount, and finding the mount that a path is in.
+
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rustix::io::Errno;
+
+use super::control;
+use crate::base::error::IoContext;
+use crate::base::id::derive_bytes;
+use crate::base::mounts::{MountEntry, facetfs_mounts};
+use crate::base::text::show_path;
+use crate::host::Host;
+use crate::{Error, Result};
+
+pub(crate) fn mounted_at(point: &Path) -> Option<MountEntry> {
+    facetfs_mounts().into_iter().rfind(|mount| mount.point == point)
+}
+
+/// Where the journal, the staging files and the log of a mount point are.
+pub(crate) fn state_dir(host: &Host, point: &Path) -> PathBuf {
+    host.state_dir().join("mounts").join(hex::encode(derive_bytes::<8>(&[point.as_os_str().as_bytes()])))
+}
+
+/// Also for a mount whose daemon is dead, which cannot be looked into.
+fn canonical(path: &Path) -> std::io::Result<PathBuf> {
+    let path: PathBuf = std::path::absolute(path)?.components().collect();
+    path.canonicalize().or_else(|cause| match (path.parent(), path.file_name(), cause.raw_os_error()) {
+        (Some(parent), Some(name), Some(libc::ENOTCONN)) => Ok(parent.canonicalize()?.join(name)),
+        _ => Err(cause),
+    })
+}
+
+fn is_dead(point: &Path) -> bool {
+    matches!(rustix::fs::statfs(point), Err(Errno::NOTCONN | Errno::CONNABORTED))
+}
+
+/// Clears a dead mount from `path`, checks that it can be mounted on, and returns its canonical form.
+pub(super) fn prepare(path: &Path) -> Result<PathBuf> {
+    let point = canonical(path)
+        .at_input("mount on", path)
+        .map_err(|error| error.hint("name a directory that exists"))?;
+    while mounted_at(&point).is_some() {
+        if !is_dead(&point) {
+            return Err(Error::conflict(format!("{} is already mounted", show_path(&point)))
+                .hint(format!("use it, or run `facetfs unmount {}`", show_path(path))));
+        }
+        facetfs_mount::detach(&point).at("clear the dead mount on", &point)?;
+    }
+    if !point.metadata().at("mount on", &point)?.is_dir() {
+        return Err(Error::bad_input(format!(
+            "cannot mount on {}: it is not a directory",
+            show_path(&point)
+        ))
+        .hint("name an empty directory"));
+    }
+    Ok(point)
+}
+
+/// Unmounts, and returns once the daemon has made everything durable and has gone.
+pub(crate) fn unmount(path: &Path) -> Result<()> {
+    let point = canonical(path).at_input("unmount", path)?;
+    let mount = mounted_at(&point).ok_or_else(|| {
+        Error::not_found(format!("{} is not a facetfs mount point", show_path(&point)))
+            .hint("`findmnt -t fuse.facetfs` lists them")
+    })?;
+    if is_dead(&point) {
+        return facetfs_mount::detach(&point).at("unmount", &point);
+    }
+    let daemon = control::Client::connect(&mount).and_then(control::Client::process);
+    facetfs_mount::unmount(&point).map_err(|cause| match cause.kind() {
+        std::io::ErrorKind::ResourceBusy => {
+            Error::conflict(format!("cannot unmount {}: it is in use", show_path(&point)))
+                .hint(format!("leave it, or end the programs that `fuser -m {}` lists", show_path(path)))
+        }
+        _ => Error::io("unmount", &point, cause),
+    })?;
+    // A bind mount elsewhere keeps the daemon serving.
+    if let Ok(daemon) = daemon
+        && facetfs_mounts().iter().all(|other| other.device != mount.device)
+    {
+        daemon.wait_for_exit();
+    }
+    Ok(())
+}
+
+/// The mount that `path` is in, and the path from the top of that mount.
+pub(crate) fn locate(path: &Path) -> Result<(MountEntry, Vec<u8>)> {
+    let explain = |error: Error| match error.errno() {
+        Some(libc::ENOTCONN) => error
+            .hint("the mount's daemon has died: run `facetfs mount` on the same path to get its splits back"),
+        _ => error,
+    };
+    let real = path.canonicalize().at_input("find", path).map_err(explain)?;
+    let device = real.metadata().at_input("find", path).map_err(explain)?.dev();
+    let within = |mount: MountEntry| {
+        let inside =
+            mount.root.join(real.strip_prefix(&mount.point).ok().filter(|_| mount.device == device)?);
+        Some((mount, inside.strip_prefix("/").ok()?.as_os_str().as_bytes().to_vec()))
+    };
+    facetfs_mounts().into_iter().rev().find_map(within).ok_or_else(|| {
+        Error::bad_input(format!("{} is not in a facetfs mount", show_path(path)))
+            .hint("give a path under a directory that `facetfs mount` serves")
+    })
+}

@@ -1,0 +1,3 @@
+fn main() {
+    facetfs::run_command_line()
+}

@@ -1,0 +1,227 @@
+//! A store in a directory, which may be on NFS.
+//!
+//! An object is written under `tmp/`, synced, and then linked or renamed into place. A
+//! compare-and-swap holds a lock on the old file while it compares and renames.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind as IoKind, Read, Write};
+use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::backend::{Backend, Condition, Listed, Object, Version};
+use super::format::FORMAT_KEY;
+use crate::base::files::sync_dir;
+use crate::base::id::Token;
+use crate::{Error, ErrorKind, Result};
+
+pub(crate) const TEMPORARY_DIR: &str = "tmp";
+const LOCK_WAIT: Duration = Duration::from_secs(20);
+
+pub(super) struct LocalBackend {
+    root: PathBuf,
+    /// Whether the format file is known to belong here, so that its absence means an outage.
+    established: bool,
+}
+
+impl LocalBackend {
+    pub(super) fn new(root: PathBuf, established: bool) -> Self {
+        Self { root, established }
+    }
+
+    /// An unmounted or moved store looks like an empty directory, and must not be taken for one.
+    fn check_present(&self) -> Result<()> {
+        if !self.established {
+            return Ok(());
+        }
+        let marker = self.root.join(FORMAT_KEY);
+        fs::metadata(&marker).map(drop).map_err(|cause| failure("find", &marker, cause))
+    }
+
+    fn found<T>(&self, verb: &str, path: &Path, result: io::Result<T>) -> Result<Option<T>> {
+        match result {
+            Ok(value) => Ok(Some(value)),
+            Err(cause) if matches!(cause.kind(), IoKind::NotFound | IoKind::NotADirectory) => {
+                self.check_present().map(|()| None)
+            }
+            Err(cause) => Err(failure(verb, path, cause)),
+        }
+    }
+
+    fn write_object(&self, path: &Path, parts: &[Bytes], condition: Condition<'_>) -> io::Result<bool> {
+        let temporary_dir = self.root.join(TEMPORARY_DIR);
+        let dir = path.parent().unwrap_or(&self.root);
+        self.make_dirs(&temporary_dir)?;
+        self.make_dirs(dir)?;
+        let temporary = tempfile::TempPath::try_from_path(temporary_dir.join(Token::random().to_string()))?;
+        let mut file = File::create_new(&temporary)?;
+        parts.iter().try_for_each(|part| file.write_all(part))?;
+        file.sync_all()?;
+        let placed = match condition {
+            Condition::Always => fs::rename(&temporary, path).map(|()| true)?,
+            // Unlike RENAME_NOREPLACE, a link is atomic on NFS too.
+            Condition::Absent => match fs::hard_link(&temporary, path) {
+                Err(cause) if cause.kind() == IoKind::AlreadyExists => false,
+                linked => linked.map(|()| true)?,
+            },
+            Condition::Unchanged(expected) => swap(&temporary, path, expected)?,
+        };
+        // Also when refused: the caller will act on the winner's write, which may not be synced yet.
+        sync_dir(dir)?;
+        Ok(placed)
+    }
+
+    fn make_dirs(&self, dir: &Path) -> io::Result<()> {
+        if dir == self.root || dir.is_dir() {
+            return Ok(());
+        }
+        let parent = dir.parent().unwrap_or(&self.root);
+        self.make_dirs(parent)?;
+        match fs::create_dir(dir) {
+            Err(cause) if cause.kind() != IoKind::AlreadyExists => Err(cause),
+            _ => sync_dir(parent),
+        }
+    }
+
+    fn entries(&self, dir: &str) -> Result<Vec<(String, fs::DirEntry)>> {
+        let path = self.root.join(dir);
+        let entries = fs::read_dir(&path).and_then(Iterator::collect::<io::Result<Vec<_>>>);
+        let entries = self.found("list", &path, entries)?.unwrap_or_default().into_iter();
+        // No key has a dot file or other bytes in it: those are NFS's or an editor's.
+        let named = entries.filter_map(|entry| Some((entry.file_name().into_string().ok()?, entry)));
+        Ok(named.filter(|(name, _)| !name.starts_with('.')).collect())
+    }
+
+    fn list_into(&self, dir: &str, listed: &mut Vec<Listed>) -> Result<()> {
+        for (name, entry) in self.entries(dir)? {
+            let key = format!("{dir}/{name}");
+            let path = entry.path();
+            let Some(metadata) = self.found("list", &path, fs::metadata(&path))? else { continue };
+            if metadata.is_dir() {
+                self.list_into(&key, listed)?;
+            } else {
+                let modified = metadata.modified().map_err(|cause| failure("list", &path, cause))?.into();
+                listed.push(Listed { key, size: metadata.len(), modified });
+            }
+        }
+        Ok(())
+    }
+}
+
+fn swap(temporary: &Path, path: &Path, expected: &Version) -> io::Result<bool> {
+    let old = match File::options().read(true).write(true).open(path) {
+        // NFS locks only what is open for writing. Elsewhere, another user's record can still be replaced.
+        Err(cause) if cause.kind() == IoKind::PermissionDenied => File::open(path)?,
+        Err(cause) if cause.kind() == IoKind::NotFound => return Ok(false),
+        opened => opened?,
+    };
+    let started = Instant::now();
+    while let Err(refusal) = old.try_lock() {
+        match refusal {
+            TryLockError::Error(cause) => return Err(cause),
+            _ if started.elapsed() > LOCK_WAIT => {
+                return Err(io::Error::other("a stalled process has it locked"));
+            }
+            _ => std::thread::sleep(Duration::from_millis(1)),
+        }
+    }
+    // The name is opened again, because NFS revalidates on open but may answer a stat from its cache.
+    let mut current = match File::open(path) {
+        Err(cause) if cause.kind() == IoKind::NotFound => return Ok(false),
+        opened => opened?,
+    };
+    if current.metadata()?.ino() != old.metadata()?.ino() {
+        return Ok(false);
+    }
+    let mut bytes = Vec::new();
+    current.read_to_end(&mut bytes)?;
+    if version_of(&[bytes]) != *expected {
+        return Ok(false);
+    }
+    fs::rename(temporary, path).map(|()| true)
+}
+
+/// A record's bytes never repeat, because they hold a generation, so their hash is a sound version.
+fn version_of(parts: &[impl AsRef<[u8]>]) -> Version {
+    let mut hasher = blake3::Hasher::new();
+    for part in parts {
+        hasher.update(part.as_ref());
+    }
+    Version { tag: Some(hasher.finalize().to_string()), generation: None }
+}
+
+fn failure(verb: &str, path: &Path, cause: io::Error) -> Error {
+    let (kind, hint) = match cause.kind() {
+        IoKind::PermissionDenied | IoKind::ReadOnlyFilesystem => {
+            (ErrorKind::Denied, "run as a user who has that right in the store's directory")
+        }
+        IoKind::StorageFull | IoKind::QuotaExceeded => {
+            (ErrorKind::Other, "free some space on the store's disk")
+        }
+        _ => (ErrorKind::Unreachable, "check that the store's directory is there, then try again"),
+    };
+    Error::io(verb, path, cause).with_kind(kind).hint(hint)
+}
+
+impl Backend for LocalBackend {
+    fn get(&self, key: &str) -> Result<Option<Object>> {
+        let path = self.root.join(key);
+        let bytes = self.found("read", &path, fs::read(&path))?;
+        Ok(bytes.map(|bytes| Object { version: version_of(&[&bytes]), bytes }))
+    }
+
+    fn get_range(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
+        let path = self.root.join(key);
+        let read = File::open(&path).and_then(|file| {
+            let len = range.end.min(file.metadata()?.len()).saturating_sub(range.start) as usize;
+            let mut bytes = Vec::with_capacity(len);
+            while bytes.len() < len {
+                let offset = range.start + bytes.len() as u64;
+                if rustix::io::pread(&file, rustix::buffer::spare_capacity(&mut bytes), offset)? == 0 {
+                    break;
+                }
+            }
+            bytes.truncate(len);
+            Ok(bytes.into())
+        });
+        self.found("read", &path, read)
+    }
+
+    fn size(&self, key: &str) -> Result<Option<u64>> {
+        let path = self.root.join(key);
+        self.found("read", &path, File::open(&path).and_then(|file| Ok(file.metadata()?.len())))
+    }
+
+    fn put(&self, key: &str, parts: &[Bytes], condition: Condition<'_>) -> Result<Option<Version>> {
+        self.check_present()?;
+        let path = self.root.join(key);
+        let placed =
+            self.write_object(&path, parts, condition).map_err(|cause| failure("write", &path, cause))?;
+        Ok(placed.then(|| match condition {
+            Condition::Always => Version::default(),
+            _ => version_of(parts),
+        }))
+    }
+
+    fn list(&self, dir: &str) -> Result<Vec<Listed>> {
+        let mut listed = Vec::new();
+        self.list_into(dir, &mut listed)?;
+        listed.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        Ok(listed)
+    }
+
+    fn children(&self, dir: &str) -> Result<Vec<String>> {
+        let mut names: Vec<_> = self.entries(dir)?.into_iter().map(|(name, _)| name).collect();
+        names.sort_unstable();
+        Ok(names)
+    }
+
+    fn delete(&self, key: &str) -> Result<()> {
+        let path = self.root.join(key);
+        let removed = fs::remove_file(&path).and_then(|()| sync_dir(path.parent().unwrap_or(&self.root)));
+        self.found("delete", &path, removed).map(drop)
+    }
+}

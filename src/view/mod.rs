@@ -1,0 +1,170 @@
+//! The tree that a mount shows. It needs no kernel: `facetfs-mount` serves it.
+//!
+//! Each top-level directory is one file here, and one line in [`TOP_LEVEL`].
+
+mod failure;
+mod folder;
+mod repos;
+mod split;
+mod stored;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use facetfs_mount::{Answer, Failure, FileSystem, Kind, Node, Space};
+
+pub(crate) use folder::{Child, Folder};
+
+use crate::base::files::spare_bytes;
+use crate::base::patience;
+use crate::cas::Content;
+use crate::diamond::split::SplitRef;
+use crate::host::Host;
+use crate::store::{Mirror, Store, StoreId};
+use crate::transfer::{REFERENCE_XATTR, encode_reference};
+use crate::tree::TreePath;
+use crate::workspace::Workspaces;
+use crate::{Error, Result};
+
+type MakeChild = fn() -> Child;
+
+const TOP_LEVEL: &[(&str, MakeChild)] = &[
+    ("repos", || Child::folder(repos::Repos)), //
+];
+
+/// These can be read and not set, and are not listed, so that `cp -a` does not carry them off.
+const OWN_XATTRS: &[u8] = b"user.facetfs.";
+const DIGEST_XATTR: &[u8] = b"user.facetfs.blake3";
+const MAX_LINKS_FOLLOWED: usize = 40;
+
+pub(crate) struct View {
+    pub(crate) host: Host,
+    /// The store for reading records, which may be up to a second old, or older in an outage.
+    pub(crate) records: Store,
+    mirror: Mirror,
+    /// `None` on a read-only mount.
+    pub(crate) workspaces: Option<Workspaces>,
+    /// The user and group of the daemon.
+    pub(crate) owner: (u32, u32),
+    /// A group whose members may make repos, diamonds and splits, and commit.
+    pub(crate) writers: Option<u32>,
+    started: SystemTime,
+}
+
+impl View {
+    /// With `journal_dir`, the state of one mount point, splits can be written.
+    pub(crate) fn open(host: Host, journal_dir: Option<&Path>, writers: Option<u32>) -> Result<Arc<Self>> {
+        let (records, mirror) = host.store.mirrored(host.state_dir().join("records"));
+        let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let mut view =
+            Self { host, records, mirror, workspaces: None, owner, writers, started: SystemTime::now() };
+        view.workspaces =
+            journal_dir.map(|dir| Workspaces::open(&view.host, dir, view.shown_owner())).transpose()?;
+        Ok(Arc::new(view))
+    }
+
+    /// A root mount shows recorded owners, and any other shows the mounting user.
+    pub(crate) fn shown_owner(&self) -> Option<(u32, u32)> {
+        (self.owner.0 != 0).then_some(self.owner)
+    }
+
+    /// Makes the next lookups ask the store.
+    pub(crate) fn expire_records(&self) {
+        self.mirror.expire();
+    }
+
+    fn unsealed_splits(&self) -> Vec<SplitRef> {
+        self.workspaces
+            .iter()
+            .flat_map(Workspaces::unsealed)
+            .map(|workspace| workspace.attempt.split.clone())
+            .collect()
+    }
+
+    /// The node at `path` with links followed, and its path without any.
+    pub(crate) fn resolve(self: &Arc<Self>, path: &TreePath) -> Result<(TreePath, Arc<dyn Node>)> {
+        let failed = |failure| match failure {
+            Failure::Errno(libc::ENOENT | libc::ENOTDIR) => {
+                Error::not_found(format!("the mount has no {path}"))
+                    .hint("give a path from the top of the mount, such as repos/NAME")
+            }
+            _ => Error::unreachable(format!("cannot look up {path} in store {}", self.host.store.url()))
+                .hint("check the store, then try again"),
+        };
+        let mut trail = vec![(TreePath::default(), Child::folder(Top).into_node(self, String::new())?)];
+        let mut pending: Vec<_> = path.names().iter().rev().map(|name| name.as_bytes().to_vec()).collect();
+        let mut links = 0;
+        while let Some(name) = pending.pop() {
+            match &name[..] {
+                b"" | b"." => {}
+                b".." => trail.truncate((trail.len() - 1).max(1)),
+                _ => {
+                    let (dir_path, dir) = &trail[trail.len() - 1];
+                    let node = dir
+                        .lookup(&name)
+                        .and_then(|node| node.ok_or(Failure::Errno(libc::ENOENT)))
+                        .map_err(failed)?;
+                    let Ok(target) = node.attr().and_then(|attr| {
+                        if attr.kind == Kind::Symlink { node.read_link() } else { Err(Failure::Errno(0)) }
+                    }) else {
+                        trail.push((dir_path.join(&crate::tree::FileName::new(&name)?), node));
+                        continue;
+                    };
+                    links += 1;
+                    if target.starts_with(b"/") || links > MAX_LINKS_FOLLOWED {
+                        return Err(Error::bad_input(format!(
+                            "{path} leads through a link that loops or leaves the mount"
+                        )));
+                    }
+                    pending.extend(target.split(|byte| *byte == b'/').rev().map(<[u8]>::to_vec));
+                }
+            }
+        }
+        Ok(trail.pop().expect("the trail keeps its top"))
+    }
+}
+
+fn content_xattr(store: StoreId, content: &Content, name: &[u8]) -> Option<Vec<u8>> {
+    match name {
+        DIGEST_XATTR => Some(content.digest.to_string().into()),
+        REFERENCE_XATTR => Some(encode_reference(store, content)),
+        _ => None,
+    }
+}
+
+struct Top;
+
+impl Folder for Top {
+    fn child(&self, _: &View, name: &str) -> Result<Option<Child>> {
+        Ok(TOP_LEVEL.iter().find(|(known, _)| *known == name).map(|(_, make)| make()))
+    }
+
+    fn names(&self, _: &View) -> Result<Vec<String>> {
+        Ok(TOP_LEVEL.iter().map(|(name, _)| (*name).to_owned()).collect())
+    }
+}
+
+/// A view from one of its directories down.
+pub(crate) struct Mounted {
+    pub(crate) view: Arc<View>,
+    pub(crate) root: Arc<dyn Node>,
+}
+
+impl FileSystem for Mounted {
+    fn root(&self) -> Arc<dyn Node> {
+        self.root.clone()
+    }
+
+    /// That of the staging disk, which is what limits a write.
+    fn space(&self) -> Answer<Space> {
+        let dir = self.view.host.state_dir();
+        let Ok(disk) = rustix::fs::statvfs(dir) else { return Ok(Space::default()) };
+        let (total_bytes, free_bytes) = (disk.f_blocks * disk.f_frsize, spare_bytes(dir).unwrap_or(0));
+        Ok(Space { total_bytes, free_bytes, total_files: disk.f_files, free_files: disk.f_favail })
+    }
+
+    fn forbid_waiting(&self) {
+        patience::forbid_waiting_on_this_thread();
+    }
+}

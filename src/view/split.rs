@@ -1,0 +1,232 @@
+//! The nodes of a writable split. They translate, and `workspace` does the work.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use facetfs_mount::{Access, AddEntry, Answer, Attr, Caller, Changes, Failure, Kind, NewNode, Node, NodeId};
+
+use super::failure::OrErrno;
+use super::stored::{StoredNode, attr_of};
+use super::{DIGEST_XATTR, OWN_XATTRS, content_xattr};
+use crate::Result;
+use crate::base::id::derive_bytes;
+use crate::tree::{Body, Device, FileName};
+use crate::workspace::{AttributeChanges, Held, Ino, NewBody, NewInode, Rename, Shape, Workspace};
+
+/// About what one reply to a listing holds.
+const ENTRIES_AT_ONCE: usize = 32;
+
+pub(super) struct SplitNode {
+    held: Held,
+    id: NodeId,
+    shown_owner: Option<(u32, u32)>,
+}
+
+pub(super) fn new_inode(new: &NewNode, access: Access) -> NewInode {
+    let device = Device { major: new.device.0, minor: new.device.1 };
+    let body = match new.kind {
+        Kind::File => NewBody::File { open_for_writing: access == Access::Write },
+        Kind::Dir => NewBody::Dir,
+        Kind::Symlink => NewBody::Other(Body::Symlink(new.target.clone().into())),
+        Kind::Fifo => NewBody::Other(Body::Fifo),
+        Kind::Socket => NewBody::Other(Body::Socket),
+        Kind::CharDevice => NewBody::Other(Body::CharDevice(device)),
+        Kind::BlockDevice => NewBody::Other(Body::BlockDevice(device)),
+    };
+    NewInode { body, mode: new.mode, umask: new.umask, uid: new.caller.uid, gid: new.caller.gid }
+}
+
+/// A request carries only the caller's first group.
+fn in_group(caller: Caller) -> impl Fn(u32) -> bool {
+    let listed = move |gid: u32| {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", caller.pid)).ok()?;
+        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"))?;
+        Some(groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
+    };
+    move |gid| caller.uid == 0 || caller.gid == gid || listed(gid) == Some(true)
+}
+
+fn downcast<T: Node>(node: &dyn Node) -> Option<&T> {
+    (node as &dyn Any).downcast_ref()
+}
+
+impl SplitNode {
+    #[allow(clippy::new_ret_no_self, reason = "a node is only ever used through its trait")]
+    pub(super) fn new(held: Held, shown_owner: Option<(u32, u32)>) -> Arc<dyn Node> {
+        let id = NodeId(derive_bytes(&[&held.workspace.attempt.id.0, &held.ino.to_bytes()]));
+        Arc::new(Self { held, id, shown_owner })
+    }
+
+    fn call<T>(&self, work: impl FnOnce(&Arc<Workspace>, Ino) -> Result<T>) -> Answer<T> {
+        work(&self.held.workspace, self.held.ino).or_errno(|| self.held.workspace.attempt.split.to_string())
+    }
+
+    /// The inode of another node in this split. Between splits, as between file systems, it is EXDEV.
+    fn sibling(&self, other: &dyn Node) -> Answer<Ino> {
+        let other =
+            downcast::<Self>(other).filter(|other| Arc::ptr_eq(&other.held.workspace, &self.held.workspace));
+        other.map(|other| other.held.ino).ok_or(Failure::Errno(libc::EXDEV))
+    }
+}
+
+impl Node for SplitNode {
+    fn id(&self) -> NodeId {
+        self.id
+    }
+
+    fn attr(&self) -> Answer<Attr> {
+        let status = self.call(|split, ino| split.status(ino))?;
+        let attr = |body| attr_of(&status.meta, body, self.shown_owner.filter(|_| status.owner_from_base));
+        let attr = match &status.shape {
+            Shape::File { size, blocks } => {
+                Attr { kind: Kind::File, size: *size, blocks: *blocks, ..attr(None) }
+            }
+            Shape::Dir => attr(None),
+            Shape::Other(body) => attr(Some(body)),
+        };
+        Ok(Attr { links: status.links, atime: status.atime.into(), ctime: status.ctime.into(), ..attr })
+    }
+
+    fn lookup(&self, name: &[u8]) -> Answer<Option<Arc<dyn Node>>> {
+        Ok(self
+            .call(|split, dir| split.lookup(dir, &FileName::new(name)?))?
+            .map(|held| Self::new(held, self.shown_owner)))
+    }
+
+    fn list(&self, mut after: u64, add: AddEntry<'_>) -> Answer<()> {
+        loop {
+            let entries = self.call(|split, dir| split.list(dir, after, ENTRIES_AT_ONCE))?;
+            let Some((last, ..)) = entries.last() else { return Ok(()) };
+            after = *last;
+            if !entries.into_iter().all(|(position, name, held)| {
+                add(position, name.as_bytes(), Self::new(held, self.shown_owner))
+            }) {
+                return Ok(());
+            }
+        }
+    }
+
+    fn read_link(&self) -> Answer<Vec<u8>> {
+        match self.call(|split, ino| split.status(ino))?.shape {
+            Shape::Other(Body::Symlink(target)) => Ok(target.into()),
+            _ => Err(Failure::Errno(libc::EINVAL)),
+        }
+    }
+
+    fn read(&self, offset: u64, len: u32) -> Answer<Bytes> {
+        self.call(|split, ino| split.read(ino, offset, len))
+    }
+
+    fn seek(&self, offset: u64, hole: bool) -> Answer<Option<u64>> {
+        self.call(|split, ino| split.seek(ino, offset, hole))
+    }
+
+    fn xattr(&self, name: &[u8]) -> Answer<Option<Vec<u8>>> {
+        self.call(|split, ino| match split.content(ino) {
+            _ if !name.starts_with(OWN_XATTRS) => split.xattr(ino, name),
+            Some(content) => Ok(content_xattr(split.store_id(), &content, name)),
+            None if name == DIGEST_XATTR => Ok(split.hash_now(ino)?.map(|digest| digest.to_string().into())),
+            None => Ok(None),
+        })
+    }
+
+    fn xattr_names(&self) -> Answer<Vec<Vec<u8>>> {
+        Ok(self
+            .call(|split, ino| split.xattr_names(ino))?
+            .into_iter()
+            .filter(|name| !name.starts_with(OWN_XATTRS))
+            .collect())
+    }
+
+    fn sync(&self) -> Answer<()> {
+        self.call(|split, ino| split.sync(ino))
+    }
+
+    fn open_for_writing(&self) -> Answer<()> {
+        self.call(|split, ino| split.open_for_writing(ino))
+    }
+
+    fn close_for_writing(&self) {
+        let _ = self.call(|split, ino| split.close_for_writing(ino));
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8], clear_set_id: bool) -> Answer<()> {
+        self.call(|split, ino| split.write(ino, offset, bytes, clear_set_id))
+    }
+
+    fn allocate(&self, offset: u64, len: u64, mode: i32) -> Answer<()> {
+        self.call(|split, ino| split.allocate(ino, offset, len, mode))
+    }
+
+    fn copy_from(&self, source: &dyn Node, offset: u64, len: u64) -> Answer<Option<u64>> {
+        let in_split =
+            || downcast::<Self>(source).and_then(|source| source.held.workspace.content(source.held.ino));
+        let content = downcast::<StoredNode>(source)
+            .and_then(|source| source.content().ok().copied())
+            .or_else(in_split);
+        content.map_or(Ok(None), |content| {
+            self.call(|split, ino| split.copy_reference(ino, content, offset, len))
+        })
+    }
+
+    fn change(&self, changes: &Changes, caller: Caller) -> Answer<()> {
+        let Changes { mode, uid, gid, size, atime, mtime, clear_set_id } = *changes;
+        let changes = AttributeChanges {
+            mode,
+            uid,
+            gid,
+            size,
+            atime: atime.map(Into::into),
+            mtime: mtime.map(Into::into),
+            clear_set_id,
+        };
+        self.call(|split, ino| split.change(ino, &changes, &in_group(caller)))
+    }
+
+    fn set_xattr(&self, name: &[u8], value: Option<&[u8]>, flags: i32, caller: Caller) -> Answer<()> {
+        if name.starts_with(OWN_XATTRS) {
+            return Err(Failure::Errno(libc::EPERM));
+        }
+        self.call(|split, ino| split.set_xattr(ino, name, value, flags, &in_group(caller)))
+    }
+
+    fn create(&self, name: Option<&[u8]>, new: &NewNode, access: Access) -> Answer<Arc<dyn Node>> {
+        let held = self.call(|split, dir| {
+            split.create(dir, name.map(FileName::new).transpose()?.as_ref(), new_inode(new, access))
+        })?;
+        Ok(Self::new(held, self.shown_owner))
+    }
+
+    fn link(&self, name: &[u8], target: &dyn Node) -> Answer<()> {
+        let target = self.sibling(target)?;
+        self.call(|split, dir| split.link(dir, &FileName::new(name)?, target))
+    }
+
+    fn remove(&self, name: &[u8]) -> Answer<()> {
+        self.call(|split, dir| split.remove(dir, &FileName::new(name)?))
+    }
+
+    fn rename(
+        &self,
+        name: &[u8],
+        to_dir: &dyn Node,
+        to_name: &[u8],
+        flags: u32,
+        caller: Caller,
+    ) -> Answer<()> {
+        let how = match flags {
+            0 => Rename::Replace,
+            libc::RENAME_NOREPLACE => Rename::NoReplace,
+            libc::RENAME_EXCHANGE => Rename::Exchange,
+            // The kernel has checked RENAME_NOREPLACE, which may come with it.
+            _ if flags & libc::RENAME_WHITEOUT != 0 => Rename::Whiteout(caller.uid, caller.gid),
+            _ => return Err(Failure::Errno(libc::EINVAL)),
+        };
+        downcast::<Self>(to_dir).ok_or(Failure::Errno(libc::EROFS))?;
+        let to_dir = self.sibling(to_dir)?;
+        self.call(|split, dir| {
+            split.rename((dir, &FileName::new(name)?), (to_dir, &FileName::new(to_name)?), how)
+        })
+    }
+}

@@ -1,0 +1,125 @@
+//! The RocksDB journal of one mount point: the header, inodes and entries of each of its splits.
+//!
+//! Every change is one batch that reaches the kernel before it is acknowledged, so it survives the
+//! daemon. [`Journal::sync`] makes all earlier batches survive a power loss too.
+
+use std::path::PathBuf;
+
+use parking_lot::RwLock;
+use rocksdb::{DB, IteratorMode, Options, WriteBatch};
+
+use super::inode::Ino;
+use crate::base::id::Token;
+use crate::base::text::show_path;
+use crate::tree::FileName;
+use crate::{Error, Result};
+
+/// What follows a split's attempt id in a key. A header sorts before its inodes, and those before entries.
+pub(super) enum Key {
+    Header,
+    Inode(Ino),
+    Entry(Ino, FileName),
+}
+
+impl Key {
+    pub(super) fn encode(&self, attempt: Token) -> Vec<u8> {
+        match self {
+            Self::Header => [&attempt.0[..], b"a"].concat(),
+            Self::Inode(ino) => [&attempt.0[..], b"b", &ino.to_bytes()].concat(),
+            Self::Entry(dir, name) => [&attempt.0[..], b"c", &dir.to_bytes(), name.as_bytes()].concat(),
+        }
+    }
+
+    fn decode(key: &[u8]) -> Option<(Token, Self)> {
+        let (attempt, rest) = key.split_first_chunk()?;
+        let ino = || rest.get(1..)?.first_chunk().map(|bytes| Ino(u64::from_be_bytes(*bytes)));
+        let key = match rest.first()? {
+            b'a' => Self::Header,
+            b'b' => Self::Inode(ino()?),
+            b'c' => Self::Entry(ino()?, FileName::new(&rest[9..]).ok()?),
+            _ => return None,
+        };
+        Some((Token(*attempt), key))
+    }
+}
+
+pub(super) struct Journal {
+    path: PathBuf,
+    /// `None` after a failure. RocksDB then refuses all writes until it is opened again.
+    db: RwLock<Option<DB>>,
+}
+
+impl Journal {
+    pub(super) fn new(path: PathBuf) -> Self {
+        Self { path, db: RwLock::new(None) }
+    }
+
+    fn with_db<T>(&self, work: impl FnOnce(&DB) -> Result<T, rocksdb::Error>) -> Result<T> {
+        let mut open = self.db.read();
+        if open.is_none() {
+            drop(open);
+            let mut closed = self.db.write();
+            if closed.is_none() {
+                *closed = Some(self.open().map_err(|cause| self.failure(&cause))?);
+            }
+            open = parking_lot::RwLockWriteGuard::downgrade(closed);
+        }
+        let result = work(open.as_ref().expect("it was just opened"));
+        drop(open);
+        result.map_err(|cause| {
+            *self.db.write() = None;
+            self.failure(&cause)
+        })
+    }
+
+    fn open(&self) -> Result<DB, rocksdb::Error> {
+        let mut options = Options::default();
+        options.create_if_missing(true);
+        options.set_compression_type(rocksdb::DBCompressionType::None);
+        // Small, because RocksDB reserves this much disk ahead for its log.
+        options.set_write_buffer_size(4 << 20);
+        options.set_max_write_buffer_number(4);
+        options.set_compaction_style(rocksdb::DBCompactionStyle::Universal);
+        options.set_manifest_preallocation_size(64 << 10);
+        options.set_log_level(rocksdb::LogLevel::Error);
+        options.set_keep_log_file_num(1);
+        options.set_max_file_opening_threads(1);
+        DB::open(&options, &self.path)
+    }
+
+    fn failure(&self, cause: &rocksdb::Error) -> Error {
+        let full = cause.as_ref().contains("No space left").then_some(libc::ENOSPC);
+        Error::other(format!("the journal {} has failed: {cause}", show_path(&self.path))).with_errno(full)
+    }
+
+    pub(super) fn write(&self, batch: WriteBatch) -> Result<()> {
+        self.with_db(|db| db.write(batch))
+    }
+
+    pub(super) fn sync(&self) -> Result<()> {
+        self.with_db(|db| db.flush_wal(true))
+    }
+
+    pub(super) fn remove_split(&self, attempt: Token) -> Result<()> {
+        let mut batch = WriteBatch::default();
+        batch.delete_range(Key::Header.encode(attempt), [&attempt.0[..], b"z"].concat());
+        self.write(batch).and_then(|()| self.sync())
+    }
+
+    /// Gives `take` every key in order.
+    pub(super) fn replay(&self, mut take: impl FnMut(Token, Key, &[u8]) -> Result<()>) -> Result<()> {
+        let replayed = self.with_db(|db| {
+            for pair in db.iterator(IteratorMode::Start) {
+                let (key, value) = pair?;
+                let key = Key::decode(&key).ok_or_else(|| Error::corrupt("a key is invalid"));
+                if let Err(error) = key.and_then(|(attempt, key)| take(attempt, key, &value)) {
+                    return Ok(Err(error));
+                }
+            }
+            Ok(Ok(()))
+        })?;
+        replayed.map_err(|error| {
+            error.context(format_args!("the journal {} cannot be read", show_path(&self.path)))
+        })
+    }
+}

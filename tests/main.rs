@@ -1,0 +1,7 @@
+//! The one integration binary. Every test drives the real `facetfs` binary, as a user would.
+//!
+//! A test marked `#[ignore]` needs a server or a tool that `make test-all` installs, or is long.
+
+mod support;
+
+mod core;

@@ -1,0 +1,29 @@
+"""moto's S3 on a loopback port, with writes to one key taken one at a time."""
+
+import collections
+import io
+import logging
+import sys
+import threading
+
+from moto.moto_server.werkzeug_app import create_backend_app
+from werkzeug.serving import run_simple
+
+s3 = create_backend_app("s3")
+locks = collections.defaultdict(threading.Lock)
+
+
+def atomic(environ, start_response):
+    # The body first, so that a client that dies in the middle of it stores nothing and holds no lock.
+    length = int(environ.get("CONTENT_LENGTH") or 0)
+    body = environ["wsgi.input"].read(length)
+    if len(body) < length:
+        start_response("400 Bad Request", [])
+        return []
+    environ["wsgi.input"] = io.BytesIO(body)
+    with locks[environ["PATH_INFO"]]:
+        return list(s3(environ, start_response))
+
+
+logging.getLogger("werkzeug").setLevel(logging.ERROR)
+run_simple("127.0.0.1", int(sys.argv[1]), atomic, threaded=True)

@@ -132,6 +132,9 @@ impl Writer {
                     }),
             );
         }
+        if packs.is_empty() {
+            return Ok(());
+        }
         map_requests(&packs, |(pack, size)| match Trailer::read(&self.cas.store, *pack, *size) {
             Ok(Some(trailer)) => {
                 self.with_packer(|packer| packer.add_stored(trailer.class, trailer.contents))

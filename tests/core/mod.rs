@@ -1,6 +1,14 @@
 //! Stores, bundles, diamonds and the mount.
 
+mod base_edits;
 mod bundles;
+mod diamonds;
+mod faults;
+mod model;
+mod mounts;
+mod posix;
+mod scale;
+mod users;
 
 use crate::support::{Backend, Host, random_bytes};
 
@@ -28,4 +36,31 @@ pub fn make_rich_tree(host: &Host, dir: &str) {
         chmod 4755 zero; chmod 1777 empty; echo secret > locked/file; chmod 500 locked
         touch -d '1969-07-20 20:17:40.123456789 UTC' zero; touch -d '2400-01-01 UTC' a/b"#
     ));
+}
+
+/// Flags that name the diamond `d` of the repo `r`.
+pub const D: &str = "--repo r --diamond d";
+/// Where a mount on `mnt` shows that diamond, and its splits.
+pub const DIAMOND: &str = "mnt/repos/r/diamonds/d";
+pub const SPLITS: &str = "mnt/repos/r/diamonds/d/splits";
+
+pub fn host_with_diamond(backend: Backend) -> Host {
+    let host = host_with_repo(backend);
+    host.ok(&format!("diamond initialize {D}"));
+    host
+}
+
+/// Starts the split `s` of the diamond `d` on the mount at `mnt`, and links `s` in the sandbox to it.
+pub fn start_split(host: &Host) {
+    host.sh(&format!("mkdir -p {SPLITS}/s; ln -s {SPLITS}/s s"));
+}
+
+/// The `state` of each item of a `list` command.
+pub fn states(host: &Host, list: &str) -> Vec<String> {
+    host.json(list)
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|item| item["state"].as_str().unwrap().to_owned())
+        .collect()
 }

@@ -21,6 +21,9 @@ def atomic(environ, start_response):
         start_response("400 Bad Request", [])
         return []
     environ["wsgi.input"] = io.BytesIO(body)
+    if "/unconditional/" in environ["PATH_INFO"]:
+        environ.pop("HTTP_IF_NONE_MATCH", None)
+        environ.pop("HTTP_IF_MATCH", None)
     with locks[environ["PATH_INFO"]]:
         return list(s3(environ, start_response))
 

@@ -9,6 +9,10 @@ mod cli;
 mod config;
 mod daemon;
 mod diamond;
+mod doctor;
+#[cfg(feature = "fuzz")]
+mod fuzz;
+mod gc;
 mod host;
 mod repo;
 mod roots;

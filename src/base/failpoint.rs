@@ -15,7 +15,20 @@ static ACTIONS: LazyLock<HashMap<String, String>> = LazyLock::new(|| {
     spec.split(';').filter_map(|pair| pair.split_once('=')).map(|(k, v)| (k.into(), v.into())).collect()
 });
 
+#[cfg(test)]
+type Interceptor = Box<dyn FnMut(&str)>;
+#[cfg(test)]
+thread_local!(static INTERCEPTOR: std::cell::RefCell<Option<Interceptor>> = const { std::cell::RefCell::new(None) });
+
+/// Calls `intercept` at every fail point that this thread reaches.
+#[cfg(test)]
+pub(crate) fn intercept_on_this_thread(intercept: impl FnMut(&str) + 'static) {
+    INTERCEPTOR.set(Some(Box::new(intercept)));
+}
+
 pub(crate) fn failpoint(name: &str) -> Result<()> {
+    #[cfg(test)]
+    INTERCEPTOR.with_borrow_mut(|intercept| intercept.iter_mut().for_each(|intercept| intercept(name)));
     let Some(action) = ACTIONS.get(name) else { return Ok(()) };
     if action == "kill" {
         die();
@@ -31,7 +44,7 @@ pub(crate) fn failpoint(name: &str) -> Result<()> {
 }
 
 /// Ends the process as `kill -9` would, with no destructor run.
-pub(crate) fn die() -> ! {
+fn die() -> ! {
     let _ = rustix::process::kill_process(rustix::process::getpid(), rustix::process::Signal::KILL);
     std::process::abort()
 }

@@ -94,10 +94,18 @@ impl Cache {
         Ok(Self { dir, limit, session, usage, unfinished, added_objects, hits, misses })
     }
 
+    /// Makes the objects that this process added survive a power loss.
+    pub(crate) fn sync(&self) {
+        let synced = || File::open(&self.dir).is_ok_and(|dir| rustix::fs::syncfs(dir).is_ok());
+        if self.added_objects.swap(false, Relaxed) && !synced() {
+            self.added_objects.store(true, Relaxed);
+        }
+    }
+
     /// Ends the session cleanly, so that the next one trusts what is here.
     pub(super) fn close(&self) {
-        let synced = || File::open(&self.dir).is_ok_and(|dir| rustix::fs::syncfs(dir).is_ok());
-        if !self.added_objects.load(Relaxed) || synced() {
+        self.sync();
+        if !self.added_objects.load(Relaxed) {
             self.session.remove();
         }
     }
@@ -257,9 +265,19 @@ impl Cache {
         replace_file(&path, &objects.iter().flat_map(|digest| digest.0).collect::<Vec<_>>())
     }
 
+    pub(crate) fn pinned_by(&self, owner: impl AsRef<Path>) -> HashSet<Digest> {
+        fs::read(self.dir.join("pins").join(owner))
+            .unwrap_or_default()
+            .as_chunks()
+            .0
+            .iter()
+            .copied()
+            .map(Digest)
+            .collect()
+    }
+
     fn pinned(&self) -> HashSet<Digest> {
-        let lists = entries_of(&self.dir.join("pins")).filter_map(|entry| fs::read(entry.path()).ok());
-        lists.flat_map(|list| list.as_chunks().0.iter().copied().map(Digest).collect::<Vec<_>>()).collect()
+        entries_of(&self.dir.join("pins")).flat_map(|entry| self.pinned_by(entry.file_name())).collect()
     }
 
     /// Gives up about `bytes` of the disk, and tells whether there was anything to give.

@@ -106,7 +106,7 @@ impl Frames {
         range: Range<u64>,
     ) -> Result<Bytes> {
         let bytes = self.read(at.pack, range.clone())?;
-        let raw = decode_within(&bytes, range.start, at)?;
+        let raw = frame::decode_within(&bytes, range.start, at)?;
         let object = at.extract(&raw, digest)?;
         let raw = if raw.len() < bytes.len() / 2 { Bytes::copy_from_slice(&raw) } else { raw };
         self.decoded.insert((at.pack, at.frame_offset), raw.clone(), raw.len());
@@ -126,10 +126,4 @@ impl Frames {
     pub(super) fn read(&self, pack: PackId, range: Range<u64>) -> Result<Bytes> {
         self.store.objects().get_range(&pack.key(), range)?.ok_or_else(|| Error::corrupt("it is missing"))
     }
-}
-
-/// Decodes the frame of `at` from bytes that were read at `start` in its pack.
-pub(super) fn decode_within(bytes: &Bytes, start: u64, at: &Location) -> Result<Bytes> {
-    let skip = (u64::from(at.frame_offset) - start) as usize;
-    frame::decode(&bytes.slice(skip.min(bytes.len())..))
 }

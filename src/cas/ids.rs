@@ -28,7 +28,7 @@ impl Class {
         Self::ALL.into_iter().find(|class| *class as u8 == byte)
     }
 
-    pub(super) fn slot(self) -> usize {
+    pub(crate) fn slot(self) -> usize {
         usize::from(self == Self::Tree)
     }
 }

@@ -8,7 +8,7 @@ use super::ids::PackId;
 use crate::Result;
 use crate::base::id::Token;
 use crate::base::units::Time;
-use crate::store::Store;
+use crate::store::{Change, Store};
 
 pub(crate) const LEDGER_KEY: &str = "gc/ledger.yaml";
 
@@ -30,7 +30,24 @@ pub(crate) enum Fate {
     Doomed,
 }
 
+impl Fate {
+    pub(crate) fn is_claimed_by(&self, collector: Token) -> bool {
+        matches!(self, Self::Deleting { run, .. } if *run == collector)
+    }
+}
+
 impl Ledger {
+    /// Applies `edit` by compare-and-swap, and returns the ledger as it was left.
+    pub(crate) fn change(store: &Store, edit: impl Fn(&mut Self)) -> Result<Self> {
+        let slot = store.update::<Self>(LEDGER_KEY, |slot| {
+            let before = slot.get().cloned().unwrap_or_default();
+            let mut after = before.clone();
+            edit(&mut after);
+            Ok(if after == before { Change::Keep } else { Change::Put(after) })
+        })?;
+        Ok(slot.into_record().unwrap_or_default())
+    }
+
     pub(crate) fn read(store: &Store) -> Result<Self> {
         Ok(store.read(LEDGER_KEY)?.unwrap_or_default())
     }

@@ -20,6 +20,8 @@ mod pages;
 pub(crate) mod pin;
 mod ranged;
 mod reader;
+#[cfg(test)]
+pub(crate) mod tests;
 mod writer;
 
 use std::any::Any;

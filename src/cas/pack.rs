@@ -19,7 +19,7 @@ const MAGIC: [u8; 8] = *b"FFSPACK1";
 const FOOTER_BYTES: usize = 4 + 32 + 8;
 
 /// Where one copy of an object is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Location {
     pub(crate) pack: PackId,
     pub(crate) frame_offset: u32,

@@ -91,16 +91,18 @@ impl Pin {
             return Ok(());
         }
         let ledger = Ledger::read(&self.store)?;
-        let check = |pack: &PackId| {
-            if ledger.may_delete(pack) || self.store.objects().size(&pack.key())?.is_none() {
-                return Err(Error::conflict(format!(
-                    "pack {pack}, which this upload reuses, is being deleted or is gone"
-                ))
-                .hint("run the command again; if it fails again, run `facetfs verify`"));
-            }
-            Ok(())
-        };
-        map_requests(packs, check).map(drop)
+        let is_gone = |pack: &PackId| Ok(self.store.objects().size(&pack.key())?.is_none().then_some(*pack));
+        let gone: Vec<_> = map_requests(packs, is_gone)?.into_iter().flatten().collect();
+        if !gone.is_empty() {
+            // An index file may still list them, and the next try must not choose them again.
+            let _ = Ledger::change(&self.store, |ledger| ledger.damaged.extend(&gone));
+        }
+        packs.iter().find(|pack| ledger.may_delete(pack)).or(gone.first()).map_or(Ok(()), |pack| {
+            Err(Error::conflict(format!(
+                "pack {pack}, which this upload reuses, is being deleted or is gone"
+            ))
+            .hint("run the command again"))
+        })
     }
 
     /// The swap of `key` has ended, one way or the other.

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 
 use super::Cas;
-use super::frames::decode_within;
+use super::frame::decode_within;
 use super::ids::{Class, Digest, IndexId};
 use super::pack::Location;
 use crate::store::MAX_CHUNK_BYTES;

@@ -2,8 +2,12 @@
 
 mod bundle;
 mod diamond;
+mod doctor;
 mod files;
+mod fstab;
 mod label;
+mod maintenance;
+mod manual;
 mod mount;
 mod output;
 mod progress;
@@ -57,10 +61,16 @@ enum Command {
     #[command(after_help = "Example:\n  facetfs init --store s3://builds/facetfs")]
     Init,
     Status(status::Status),
+    Doctor(doctor::Doctor),
     Mount(mount::Mount),
     Unmount(mount::Unmount),
     Seal(mount::Seal),
     Commit(mount::Commit),
+    Prefetch(mount::Prefetch),
+
+    Gc(maintenance::Gc),
+    Verify(maintenance::Verify),
+    Du(maintenance::Du),
 
     #[command(subcommand)]
     Repo(repo::Command),
@@ -82,6 +92,8 @@ enum Command {
         /// The shell
         shell: clap_complete::Shell,
     },
+    #[command(hide = true)]
+    Manual(manual::Manual),
 }
 
 /// The settings, and the stores that a command has opened.
@@ -128,10 +140,16 @@ impl Command {
         match self {
             Self::Init => init(context),
             Self::Status(command) => command.run(context),
+            Self::Doctor(command) => command.run(context),
+            Self::Manual(command) => command.run(),
             Self::Mount(command) => command.run(context),
             Self::Unmount(command) => command.run(),
             Self::Seal(command) => command.run(),
             Self::Commit(command) => command.run(context),
+            Self::Prefetch(command) => command.run(),
+            Self::Gc(command) => command.run(context),
+            Self::Verify(command) => command.run(context),
+            Self::Du(command) => command.run(context),
             Self::Repo(command) => command.run(context),
             Self::Bundle(command) => command.run(context),
             Self::Label(command) => command.run(context),
@@ -184,9 +202,9 @@ fn run(Cli { command, global }: Cli) -> Result<()> {
 }
 
 pub(crate) fn main() -> ! {
-    let cli = Cli::parse();
+    let cli = fstab::translate(std::env::args_os().collect()).map(Cli::parse_from);
     // On a thread with a stack that has room for the deepest tree.
-    let code = parallel::join(parallel::spawn("command", || run(cli)))
+    let code = parallel::join(parallel::spawn("command", || run(cli?)))
         .map_or_else(|error| output::report(&error), |()| 0);
     // SAFETY: `_exit` has no preconditions. It skips C++ destructors, which would pull RocksDB's
     // statics from under background threads. All output has been flushed.

@@ -17,7 +17,9 @@ use crate::{Error, Result};
 
 /// Mount the store, and return once the tree can be read
 #[derive(Args)]
-#[command(after_help = "Example:\n  facetfs mount /srv/tftp --read-only --allow-other --subdir boot")]
+#[command(
+    after_help = "Example:\n  facetfs mount /srv/tftp --read-only --allow-other --subdir boot --pin boot"
+)]
 pub(super) struct Mount {
     /// The mount point
     dir: PathBuf,
@@ -42,6 +44,12 @@ pub(super) struct Mount {
     /// The most that the cache may hold [default: 10GiB] [env: FACETFS_CACHE_SIZE]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     cache_size: Option<u64>,
+    /// Keep this path of the tree wholly in the cache, and serve it even without the store
+    #[arg(long, value_name = "PATH")]
+    pin: Vec<PathBuf>,
+    /// The job database that jobs/ shows [env: FACETFS_DATABASE]
+    #[arg(long, value_name = "URL")]
+    database: Option<String>,
     /// Serve Prometheus metrics on this address
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     metrics: Option<SocketAddr>,
@@ -75,6 +83,14 @@ pub(super) struct Commit {
     options: CommitArgs,
 }
 
+/// Bring a path of a mount wholly into the cache
+#[derive(Args)]
+#[command(after_help = "Example:\n  facetfs prefetch mnt/repos/demo/labels/stable")]
+pub(super) struct Prefetch {
+    /// A file or directory in a mount
+    path: PathBuf,
+}
+
 fn parse_group(text: &str) -> Result<u32> {
     let by_name = || {
         let entry = std::process::Command::new("getent").args(["group", "--", text]).output().ok()?;
@@ -102,17 +118,43 @@ fn ask_mount<T: DeserializeOwned>(path: &Path, request: impl FnOnce(Vec<u8>) -> 
 
 impl Mount {
     pub(super) fn run(self, context: &Context) -> Result<()> {
-        let Self { dir, foreground, read_only, allow_other, writers, no_exec, subdir, cache_size, metrics } =
-            self;
+        let Self {
+            dir,
+            foreground,
+            read_only,
+            allow_other,
+            writers,
+            no_exec,
+            subdir,
+            cache_size,
+            pin,
+            database,
+            metrics,
+        } = self;
+        let pins = pin
+            .iter()
+            .map(|path| tree_path(path.strip_prefix(&dir).unwrap_or(path)))
+            .collect::<Result<_>>()?;
         let subdir = subdir.as_deref().map(tree_path).transpose()?.unwrap_or_default();
         let mut launcher = Launcher::of_this_process();
         if !foreground && launcher == Launcher::Other {
             return daemon::launch();
         }
         let cache_size = cache_size.unwrap_or(context.config.cache_size());
-        let settings =
-            Settings { point: dir, subdir, read_only, allow_other, no_exec, writers, cache_size, metrics };
-        let served = daemon::run(&context.config, settings, &mut launcher);
+        let settings = Settings {
+            point: dir,
+            subdir,
+            read_only,
+            allow_other,
+            no_exec,
+            writers,
+            cache_size,
+            pins,
+            metrics,
+        };
+        let mut config = context.config.clone();
+        config.database = database.or(config.database);
+        let served = daemon::run(&config, settings, &mut launcher);
         launcher.pass_on(served)
     }
 }
@@ -120,6 +162,12 @@ impl Mount {
 impl Unmount {
     pub(super) fn run(self) -> Result<()> {
         point::unmount(&self.dir)
+    }
+}
+
+impl Prefetch {
+    pub(super) fn run(self) -> Result<()> {
+        ask_mount(&self.path, |path| Request::Prefetch { path })
     }
 }
 

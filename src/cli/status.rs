@@ -8,7 +8,6 @@ use crate::base::text::{show_path, to_text};
 use crate::base::units::{format_size, format_time};
 use crate::cas::Cache;
 use crate::daemon::control::{Client, Request};
-use crate::daemon::point;
 use crate::daemon::stats::Stats;
 use crate::host::Host;
 
@@ -42,7 +41,7 @@ impl Status {
         if mounts.is_empty() {
             fields.push(("mounts", "none".into()));
         }
-        mounts.iter().for_each(|mount| fields.extend(mount_fields(&host, mount)));
+        mounts.iter().for_each(|mount| fields.extend(mount_fields(mount)));
         let state_dir = to_text(host.state_dir().as_os_str().as_encoded_bytes());
         let status = json!({
             "store": url, "id": format.id, "state": state, "format": format.format, "state_dir": state_dir,
@@ -53,10 +52,10 @@ impl Status {
     }
 }
 
-fn mount_fields(host: &Host, mount: &Stats) -> Vec<(&'static str, String)> {
+fn mount_fields(mount: &Stats) -> Vec<(&'static str, String)> {
     let access = if mount.read_only { "read-only" } else { "read-write" };
     let hit_rate = or_dash(mount.cache_hit_rate.map(|rate| format!("{:.1}%", rate * 100.0)));
-    let log = Some(point::state_dir(host, mount.path.as_ref()).join("log")).filter(|log| log.exists());
+
     vec![
         ("", String::new()),
         ("mount", format!("{} ({access}, process {})", mount.path, mount.pid)),
@@ -72,6 +71,11 @@ fn mount_fields(host: &Host, mount: &Stats) -> Vec<(&'static str, String)> {
             "  passthrough",
             mount.passthrough_off_reason.as_ref().map_or("on".into(), |why| format!("off: {why}")),
         ),
+        (
+            "  pins",
+            joined(&mount.pins)
+                + &mount.pin_error.as_ref().map(|why| format!(" (behind: {why})")).unwrap_or_default(),
+        ),
         ("  unsealed splits", joined(&mount.unsealed_splits)),
         (
             "  waiting to upload",
@@ -86,6 +90,6 @@ fn mount_fields(host: &Host, mount: &Stats) -> Vec<(&'static str, String)> {
                     .map(|error| format!("{} {}", format_time(error.time), error.message)),
             ),
         ),
-        ("  log", or_dash(log.as_deref().map(show_path))),
+        ("  log", or_dash(mount.log.as_ref())),
     ]
 }

@@ -38,6 +38,9 @@ pub(crate) enum Request {
         path: Vec<u8>,
         request: CommitRequest,
     },
+    Prefetch {
+        path: Vec<u8>,
+    },
     /// This host has changed the store.
     Refresh,
     Stats,

@@ -59,12 +59,13 @@ impl Launcher {
         if std::env::var_os(DAEMON_MARK).is_some() { Self::Command } else { Self::Other }
     }
 
-    pub(super) fn ready(&mut self, log: &Path) -> Result<()> {
+    /// With `log`, this process detaches, and logs there from now on.
+    pub(super) fn ready(&mut self, log: Option<&Path>) -> Result<()> {
         let _ = std::env::set_current_dir("/");
-        if *self == Self::Other {
+        let Some(log) = log else {
             notify_systemd();
             return Ok(());
-        }
+        };
         if log.metadata().is_ok_and(|metadata| metadata.len() > MAX_LOG_BYTES) {
             let _ = std::fs::rename(log, log.with_extension("old"));
         }

@@ -4,9 +4,11 @@ use serde_json::Value;
 
 use super::Daemon;
 use super::control::{Peer, Request, refresh_mounts};
+use crate::cas::Cache;
 use crate::diamond::split::{SplitId, SplitRef, SplitState};
 use crate::diamond::{self, CommitRequest, Committed, DiamondRef};
 use crate::tree::TreePath;
+use crate::view::Gathered;
 use crate::workspace::{ACCESS_ACL, Ino, Workspace};
 use crate::{Error, ErrorKind, Result};
 
@@ -19,8 +21,10 @@ impl Daemon {
                     .hint("name a directory under its splits/")),
             }),
             Request::Commit { path, request } => self.changing(|| self.commit(peer, &path, &request)),
+            Request::Prefetch { path } => self.prefetch(peer, &path).map(|()| Value::Null),
             Request::Refresh => {
                 self.drop_void_splits();
+                self.pins.update();
                 self.refresh();
                 Ok(Value::Null)
             }
@@ -65,6 +69,23 @@ impl Daemon {
         peer.uid == 0 || peer.uid == self.view.owner.0
     }
 
+    fn check_writer(&self, peer: &Peer, action: impl std::fmt::Display) -> Result<()> {
+        if self.is_owner(peer) || self.view.writers.is_some_and(|group| peer.groups.contains(&group)) {
+            return Ok(());
+        }
+        Err(denied(peer, action).hint("run as the mount's owner, or as a member of its --writers group"))
+    }
+
+    fn prefetch(&self, peer: &Peer, path: &[u8]) -> Result<()> {
+        let (path, mut gathered) = (self.full_path(path)?, Gathered::default());
+        self.check_writer(peer, "prefetch")?;
+        let limit = self.view.host.cas.cache().map_or(0, Cache::limit);
+        gathered
+            .add(&self.view, &path)
+            .and_then(|()| gathered.fetch(limit))
+            .map_err(|error| error.context(format_args!("cannot prefetch {path}")))
+    }
+
     /// Whoever owns the split's directory, or may write in it by its mode.
     fn may_seal(&self, peer: &Peer, workspace: &Workspace) -> Result<bool> {
         let status = workspace.status(Ino::ROOT)?;
@@ -103,10 +124,7 @@ impl Daemon {
 
     fn commit(&self, peer: &Peer, path: &[u8], request: &CommitRequest) -> Result<Committed> {
         let (diamond, split) = self.diamond_at(path)?;
-        if !self.is_owner(peer) && !self.view.writers.is_some_and(|group| peer.groups.contains(&group)) {
-            return Err(denied(peer, format_args!("commit {diamond}"))
-                .hint("run as the mount's owner, or as a member of its --writers group"));
-        }
+        self.check_writer(peer, format_args!("commit {diamond}"))?;
         split.map_or(Ok(()), |id| self.seal(peer, &SplitRef { diamond: diamond.clone(), id }))?;
         diamond::commit(&self.view.host, &diamond, request)
     }

@@ -4,6 +4,7 @@ pub(crate) mod control;
 mod detach;
 mod handler;
 mod metrics;
+mod pins;
 pub(crate) mod point;
 pub(crate) mod stats;
 
@@ -33,6 +34,7 @@ use crate::{Error, Result};
 const PREDECESSOR_WAIT: Duration = Duration::from_secs(30);
 const UPLOAD_POLL: Duration = Duration::from_millis(100);
 const MAX_UPLOAD_BACKOFF: Duration = Duration::from_secs(15);
+const PIN_INTERVAL: Duration = Duration::from_secs(1);
 const SETTLE_INTERVAL: Duration = Duration::from_secs(5);
 const VOID_CHECK_INTERVAL: Duration = Duration::from_secs(10);
 /// The kernel's default of 128 KiB makes a large read eight times as many requests.
@@ -46,17 +48,20 @@ pub(crate) struct Settings {
     pub(crate) no_exec: bool,
     pub(crate) writers: Option<u32>,
     pub(crate) cache_size: u64,
+    pub(crate) pins: Vec<TreePath>,
     pub(crate) metrics: Option<SocketAddr>,
 }
 
 struct Daemon {
     view: Arc<View>,
     session: Session,
+    pins: pins::Pins,
     point: PathBuf,
     /// Tells this mount from a later one on the same path.
     device: Option<u64>,
     /// What the mount point shows, with links followed.
     subdir: TreePath,
+    log: Option<PathBuf>,
     read_only: bool,
     allow_other: bool,
 }
@@ -100,6 +105,7 @@ fn serve(
 ) -> Result<()> {
     host.cas.warm_up();
     let view = View::open(host.clone(), Some(state).filter(|_| !settings.read_only), settings.writers)?;
+    let pins = pins::Pins::start(&view, state, settings.pins.clone())?;
     let (subdir, root) = view.resolve(&settings.subdir)?;
     if !root.attr().is_ok_and(|attr| attr.kind == Kind::Dir) {
         return Err(Error::bad_input(format!("--subdir {subdir} is not a directory")));
@@ -119,11 +125,21 @@ fn serve(
             Error::io("mount on", &point, cause)
                 .hint("run `facetfs doctor` to check this user's access to FUSE")
         })?;
-    let daemon =
-        Arc::new(Daemon { view, session, device: device_at(&point), point, subdir, read_only, allow_other });
+    let log = (*launcher == Launcher::Command).then(|| state.join("log"));
+    let daemon = Arc::new(Daemon {
+        log,
+        view,
+        session,
+        pins,
+        device: device_at(&point),
+        point,
+        subdir,
+        read_only,
+        allow_other,
+    });
     let chores = daemon.start().and_then(|chores| {
         started(&daemon);
-        launcher.ready(&state.join("log")).map(|()| chores)
+        launcher.ready(daemon.log.as_deref()).map(|()| chores)
     });
     let end = match &chores {
         Ok(_) => {
@@ -149,7 +165,7 @@ fn device_at(point: &Path) -> Option<u64> {
 
 impl Daemon {
     /// Opens the control channel and starts the background work, which lasts while the tickers do.
-    fn start(self: &Arc<Self>) -> Result<[Ticker; 3]> {
+    fn start(self: &Arc<Self>) -> Result<[Ticker; 4]> {
         let device = self
             .device
             .ok_or_else(|| Error::other(format!("{} is not in the mount table", show_path(&self.point))))?;
@@ -161,9 +177,15 @@ impl Daemon {
             daemon.handle(peer, request)
         })?;
         let (uploading, checking, cas) = (self.clone(), self.clone(), self.view.host.cas.clone());
+        let pinning = self.clone();
         let mut backoff = UPLOAD_POLL;
         Ok([
             Ticker::start("upload", UPLOAD_POLL, move || uploading.upload(&mut backoff)),
+            Ticker::start("pins", PIN_INTERVAL, move || {
+                if pinning.pins.update() {
+                    pinning.session.refresh()
+                }
+            }),
             Ticker::start("settle", SETTLE_INTERVAL, move || cas.settle()),
             Ticker::start("void", VOID_CHECK_INTERVAL, move || checking.drop_void_splits()),
         ])

@@ -19,7 +19,7 @@ pub(crate) fn mounted_at(point: &Path) -> Option<MountEntry> {
 }
 
 /// Where the journal, the staging files and the log of a mount point are.
-pub(crate) fn state_dir(host: &Host, point: &Path) -> PathBuf {
+pub(super) fn state_dir(host: &Host, point: &Path) -> PathBuf {
     host.state_dir().join("mounts").join(hex::encode(derive_bytes::<8>(&[point.as_os_str().as_bytes()])))
 }
 

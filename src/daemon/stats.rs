@@ -7,13 +7,15 @@ use serde::{Deserialize, Serialize};
 
 use super::Daemon;
 use crate::base::log::{self, LoggedError};
-use crate::base::text::to_text;
+use crate::base::text::{show_path, to_text};
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Stats {
     pub(crate) path: String,
     pub(crate) pid: u32,
+    /// The file that a detached daemon logs to.
+    pub(crate) log: Option<String>,
     pub(crate) read_only: bool,
     pub(crate) passthrough: bool,
     pub(crate) passthrough_off_reason: Option<String>,
@@ -23,6 +25,9 @@ pub(crate) struct Stats {
     pub(crate) cache_hits: u64,
     pub(crate) cache_misses: u64,
     pub(crate) cache_hit_rate: Option<f64>,
+    pub(crate) pins: Vec<String>,
+    /// Why the pinned paths are not up to date, if they are not.
+    pub(crate) pin_error: Option<String>,
     /// The paths in the mount of the splits that are not sealed.
     pub(crate) unsealed_splits: Vec<String>,
     pub(crate) waiting_bytes: u64,
@@ -45,6 +50,7 @@ impl Daemon {
         let mut stats = Stats {
             path: to_text(self.point.as_os_str().as_encoded_bytes()),
             pid: std::process::id(),
+            log: self.log.as_deref().map(show_path),
             read_only: self.read_only,
             passthrough: session.why_no_passthrough().is_none(),
             passthrough_off_reason: session.why_no_passthrough().map(str::to_owned),
@@ -55,6 +61,8 @@ impl Daemon {
             store_read_bytes: traffic.bytes_read.load(Relaxed),
             store_written_bytes: traffic.bytes_written.load(Relaxed),
             fuse_requests: session.request_counts(),
+            pins: self.pins.paths.iter().map(ToString::to_string).collect(),
+            pin_error: self.pins.failure.lock().clone().filter(|_| for_owner),
             errors,
             last_error: last_error.filter(|_| for_owner),
             ..Stats::default()

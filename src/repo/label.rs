@@ -156,3 +156,20 @@ pub(crate) fn remove_all(store: &Store, repo: &RepoName) -> Result<()> {
             .map(drop)
     })
 }
+
+/// The key of each label, in any repo, that names a bundle which is gone.
+pub(crate) fn dangling(store: &Store) -> Result<Vec<(String, BundleId)>> {
+    let mut dangling = Vec::new();
+    for repo in super::list(store)?.into_iter().map(|repo| repo.name) {
+        for label in list(store, &repo)? {
+            let Some(id) = label.bundle() else { continue };
+            // It may have been moved, and its bundle deleted, since it was read.
+            if bundle::find(store, &repo, id)?.is_none()
+                && find(store, &repo, &label.name)?.as_ref() == Some(id)
+            {
+                dangling.push((key(&repo, &label.name), id.clone()));
+            }
+        }
+    }
+    Ok(dangling)
+}

@@ -4,42 +4,25 @@
 //! and go on serving what it has cached, while the store is unreachable.
 
 use std::num::NonZeroUsize;
-use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-use super::backend::{Backend, Condition, Listed, Object, Version};
-use crate::base::files::replace_file;
+use super::answers::{Answer, Answers, Question, load_checked, save_checked};
+use super::backend::Backend;
 use crate::base::id::derive_bytes;
 use crate::base::{parallel, patience};
-use crate::{Error, ErrorKind, Result};
+use crate::{ErrorKind, Result};
 
 /// With the kernel's own second of caching, another host's change shows within 2 s.
 const FRESH_FOR: Duration = Duration::from_millis(700);
 /// How long a store may be silent before the last known answer is given instead.
 const PATIENCE: Duration = Duration::from_secs(3);
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-enum Question {
-    Get(String),
-    List(String),
-    Children(String),
-}
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-enum Answer {
-    Object(Option<Object>),
-    Listed(Vec<Listed>),
-    Names(Vec<String>),
-}
 
 struct Known {
     answer: Answer,
@@ -54,6 +37,8 @@ struct Shared {
     store: Arc<dyn Backend>,
     dir: PathBuf,
     known: Mutex<LruCache<Question, Known>>,
+    /// Answers that stand whatever the store says, because a pin needs them.
+    held: Mutex<Answers>,
     epoch: AtomicU64,
     /// Set while the store is silent or failing.
     down: AtomicBool,
@@ -63,11 +48,12 @@ struct Shared {
 
 impl Mirror {
     pub(super) fn new(store: Arc<dyn Backend>, dir: PathBuf) -> Self {
-        let (epoch, down, probing) = Default::default();
+        let (held, epoch, down, probing) = Default::default();
         Self(Arc::new(Shared {
             store,
             dir,
             known: Mutex::new(LruCache::new(REMEMBERED)),
+            held,
             epoch,
             down,
             probing,
@@ -80,8 +66,17 @@ impl Mirror {
         self.0.down.store(false, SeqCst);
     }
 
-    fn ask(&self, question: Question) -> Result<Answer> {
+    /// Gives these answers from now on, in place of those that were held before.
+    pub(crate) fn hold(&self, answers: Answers) {
+        *self.0.held.lock() = answers;
+        self.expire();
+    }
+
+    pub(super) fn ask(&self, question: Question) -> Result<Answer> {
         let shared = &self.0;
+        if let Some(answer) = shared.held.lock().0.get(&question) {
+            return Ok(answer.clone());
+        }
         let remembered = match shared.known.lock().get(&question) {
             // Absence is never fresh, so that a new record shows at once to a lookup by name.
             Some(known) if known.answer == Answer::Object(None) => Some(known.answer.clone()),
@@ -119,11 +114,7 @@ impl Mirror {
 impl Shared {
     fn refresh(&self, question: &Question) -> Result<Answer> {
         let (asked, epoch) = (Instant::now(), self.epoch.load(SeqCst));
-        let answer = match question {
-            Question::Get(key) => Answer::Object(self.store.get(key)?),
-            Question::List(dir) => Answer::Listed(self.store.list(dir)?),
-            Question::Children(dir) => Answer::Names(self.store.children(dir)?),
-        };
+        let answer = question.put_to(&*self.store)?;
         self.down.store(false, SeqCst);
         let mut known = self.known.lock();
         if let Some(newer) = known.peek(question).filter(|known| known.asked > asked) {
@@ -138,65 +129,19 @@ impl Shared {
     }
 
     fn path(&self, question: &Question) -> PathBuf {
-        let (verb, key) = match question {
-            Question::Get(key) => ("get", key),
-            Question::List(dir) => ("list", dir),
-            Question::Children(dir) => ("children", dir),
-        };
-        self.dir.join(hex::encode(derive_bytes::<16>(&[verb.as_bytes(), key.as_bytes()])))
+        self.dir.join(hex::encode(derive_bytes::<16>(&[&postcard::to_stdvec(question).unwrap_or_default()])))
     }
 
     /// Best effort: without the copy, only serving through an outage suffers.
     fn save(&self, question: &Question, answer: &Answer) {
         if *answer == Answer::Object(None) {
             let _ = std::fs::remove_file(self.path(question));
-        } else if self.load(question).as_ref() != Some(answer)
-            && let Ok(body) = postcard::to_stdvec(answer)
-        {
-            let _ = replace_file(&self.path(question), &[blake3::hash(&body).as_bytes(), &body[..]].concat());
+        } else if self.load(question).as_ref() != Some(answer) {
+            let _ = save_checked(&self.path(question), answer);
         }
     }
 
     fn load(&self, question: &Question) -> Option<Answer> {
-        let bytes = std::fs::read(self.path(question)).ok()?;
-        let (checksum, body) = bytes.split_first_chunk::<32>()?;
-        (blake3::hash(body) == *checksum).then(|| postcard::from_bytes(body).ok())?
-    }
-}
-
-fn misuse() -> Error {
-    Error::other("the mirror of the store only reads records")
-}
-
-impl Backend for Mirror {
-    fn get(&self, key: &str) -> Result<Option<Object>> {
-        let Answer::Object(object) = self.ask(Question::Get(key.into()))? else { return Err(misuse()) };
-        Ok(object)
-    }
-
-    fn list(&self, dir: &str) -> Result<Vec<Listed>> {
-        let Answer::Listed(listed) = self.ask(Question::List(dir.into()))? else { return Err(misuse()) };
-        Ok(listed)
-    }
-
-    fn children(&self, dir: &str) -> Result<Vec<String>> {
-        let Answer::Names(names) = self.ask(Question::Children(dir.into()))? else { return Err(misuse()) };
-        Ok(names)
-    }
-
-    fn get_range(&self, _key: &str, _range: Range<u64>) -> Result<Option<Bytes>> {
-        Err(misuse())
-    }
-
-    fn size(&self, _key: &str) -> Result<Option<u64>> {
-        Err(misuse())
-    }
-
-    fn put(&self, _key: &str, _parts: &[Bytes], _condition: Condition<'_>) -> Result<Option<Version>> {
-        Err(misuse())
-    }
-
-    fn delete(&self, _key: &str) -> Result<()> {
-        Err(misuse())
+        load_checked(&self.path(question))
     }
 }

@@ -1,5 +1,6 @@
 //! The store: the only truth that hosts share. It holds immutable objects and mutable records.
 
+mod answers;
 mod backend;
 mod cloud;
 mod format;
@@ -13,6 +14,7 @@ mod redact;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub(crate) use answers::{Answers, Recorder};
 pub(crate) use backend::{Backend, Condition, Listed};
 pub(crate) use format::{ChunkSizes, MAX_CHUNK_BYTES, StoreFormat, StoreId, prove_conditional_writes};
 pub(crate) use local::TEMPORARY_DIR;
@@ -84,7 +86,11 @@ impl Store {
     /// The same store for reading records through a [`Mirror`] that is kept in `dir`.
     pub(crate) fn mirrored(&self, dir: PathBuf) -> (Self, Mirror) {
         let mirror = Mirror::new(self.backend.clone(), dir);
-        (Self { backend: Arc::new(mirror.clone()), ..self.clone() }, mirror)
+        let asked = mirror.clone();
+        (
+            Self { backend: Arc::new(answers::Asking(move |question| asked.ask(question))), ..self.clone() },
+            mirror,
+        )
     }
 
     /// Plain objects and listings.

@@ -9,6 +9,8 @@ mod node;
 mod overlay;
 mod path;
 mod read;
+#[cfg(test)]
+mod tests;
 mod times;
 mod zip;
 

@@ -171,7 +171,11 @@ pub(super) struct FolderNode {
 }
 
 impl FolderNode {
-    fn child(&self, name: &str) -> Result<Option<Arc<dyn Node>>> {
+    pub(super) fn names_to_pin(&self) -> Result<Vec<String>> {
+        self.folder.names_to_pin(&self.view)
+    }
+
+    pub(super) fn child(&self, name: &str) -> Result<Option<Arc<dyn Node>>> {
         let path = if self.path.is_empty() { name.to_owned() } else { format!("{}/{name}", self.path) };
         self.folder.child(&self.view, name)?.map(|child| child.into_node(&self.view, path)).transpose()
     }

@@ -4,6 +4,7 @@
 
 mod failure;
 mod folder;
+mod gather;
 mod repos;
 mod split;
 mod stored;
@@ -12,20 +13,20 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use facetfs_mount::{Answer, Failure, FileSystem, Kind, Node, Space};
+use facetfs_mount::{Answer, FileSystem, Node, Space};
 
 pub(crate) use folder::{Child, Folder};
+pub(crate) use gather::Gathered;
 
+use crate::Result;
 use crate::base::files::spare_bytes;
 use crate::base::patience;
 use crate::cas::Content;
 use crate::diamond::split::SplitRef;
 use crate::host::Host;
-use crate::store::{Mirror, Store, StoreId};
+use crate::store::{Mirror, Recorder, Store, StoreId};
 use crate::transfer::{REFERENCE_XATTR, encode_reference};
-use crate::tree::TreePath;
 use crate::workspace::Workspaces;
-use crate::{Error, Result};
 
 type MakeChild = fn() -> Child;
 
@@ -36,13 +37,12 @@ const TOP_LEVEL: &[(&str, MakeChild)] = &[
 /// These can be read and not set, and are not listed, so that `cp -a` does not carry them off.
 const OWN_XATTRS: &[u8] = b"user.facetfs.";
 const DIGEST_XATTR: &[u8] = b"user.facetfs.blake3";
-const MAX_LINKS_FOLLOWED: usize = 40;
 
 pub(crate) struct View {
     pub(crate) host: Host,
     /// The store for reading records, which may be up to a second old, or older in an outage.
     pub(crate) records: Store,
-    mirror: Mirror,
+    pub(crate) mirror: Mirror,
     /// `None` on a read-only mount.
     pub(crate) workspaces: Option<Workspaces>,
     /// The user and group of the daemon.
@@ -82,46 +82,19 @@ impl View {
             .collect()
     }
 
-    /// The node at `path` with links followed, and its path without any.
-    pub(crate) fn resolve(self: &Arc<Self>, path: &TreePath) -> Result<(TreePath, Arc<dyn Node>)> {
-        let failed = |failure| match failure {
-            Failure::Errno(libc::ENOENT | libc::ENOTDIR) => {
-                Error::not_found(format!("the mount has no {path}"))
-                    .hint("give a path from the top of the mount, such as repos/NAME")
-            }
-            _ => Error::unreachable(format!("cannot look up {path} in store {}", self.host.store.url()))
-                .hint("check the store, then try again"),
-        };
-        let mut trail = vec![(TreePath::default(), Child::folder(Top).into_node(self, String::new())?)];
-        let mut pending: Vec<_> = path.names().iter().rev().map(|name| name.as_bytes().to_vec()).collect();
-        let mut links = 0;
-        while let Some(name) = pending.pop() {
-            match &name[..] {
-                b"" | b"." => {}
-                b".." => trail.truncate((trail.len() - 1).max(1)),
-                _ => {
-                    let (dir_path, dir) = &trail[trail.len() - 1];
-                    let node = dir
-                        .lookup(&name)
-                        .and_then(|node| node.ok_or(Failure::Errno(libc::ENOENT)))
-                        .map_err(failed)?;
-                    let Ok(target) = node.attr().and_then(|attr| {
-                        if attr.kind == Kind::Symlink { node.read_link() } else { Err(Failure::Errno(0)) }
-                    }) else {
-                        trail.push((dir_path.join(&crate::tree::FileName::new(&name)?), node));
-                        continue;
-                    };
-                    links += 1;
-                    if target.starts_with(b"/") || links > MAX_LINKS_FOLLOWED {
-                        return Err(Error::bad_input(format!(
-                            "{path} leads through a link that loops or leaves the mount"
-                        )));
-                    }
-                    pending.extend(target.split(|byte| *byte == b'/').rev().map(<[u8]>::to_vec));
-                }
-            }
-        }
-        Ok(trail.pop().expect("the trail keeps its top"))
+    /// A read-only view that asks the store itself, and notes what it asks.
+    pub(crate) fn recording(&self) -> (Arc<Self>, Recorder) {
+        let (records, recorder) = self.host.store.recorded();
+        (
+            Arc::new(Self {
+                host: self.host.clone(),
+                records,
+                mirror: self.mirror.clone(),
+                workspaces: None,
+                ..*self
+            }),
+            recorder,
+        )
     }
 }
 

@@ -1,12 +1,12 @@
 //! The nodes of a writable split. They translate, and `workspace` does the work.
 
-use std::any::Any;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use facetfs_mount::{Access, AddEntry, Answer, Attr, Caller, Changes, Failure, Kind, NewNode, Node, NodeId};
 
 use super::failure::OrErrno;
+use super::gather::downcast;
 use super::stored::{StoredNode, attr_of};
 use super::{DIGEST_XATTR, OWN_XATTRS, content_xattr};
 use crate::Result;
@@ -45,10 +45,6 @@ fn in_group(caller: Caller) -> impl Fn(u32) -> bool {
         Some(groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
     };
     move |gid| caller.uid == 0 || caller.gid == gid || listed(gid) == Some(true)
-}
-
-fn downcast<T: Node>(node: &dyn Node) -> Option<&T> {
-    (node as &dyn Any).downcast_ref()
 }
 
 impl SplitNode {

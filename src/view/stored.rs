@@ -83,6 +83,15 @@ impl StoredNode {
         Arc::new(Self { scope: self.scope.clone(), id: NodeId(id), node })
     }
 
+    pub(super) fn parts(&self) -> (&Reader, &Body) {
+        (&self.scope.reader, &self.node.body)
+    }
+
+    pub(super) fn find(&self, name: &[u8]) -> crate::Result<Option<Arc<dyn Node>>> {
+        let found = self.node.body.as_dir().map_or(Ok(None), |dir| self.scope.reader.lookup(dir, name))?;
+        Ok(found.map(|node| self.child(name, node)))
+    }
+
     pub(super) fn content(&self) -> Answer<&Content> {
         self.node.body.as_file().ok_or(Failure::Errno(libc::EINVAL))
     }
@@ -116,12 +125,7 @@ impl Node for StoredNode {
         if name.len() > MAX_NAME_BYTES {
             return Err(Failure::Errno(libc::ENAMETOOLONG));
         }
-        Ok(self
-            .scope
-            .reader
-            .lookup(self.dir()?, name)
-            .or_errno(|| self.subject())?
-            .map(|node| self.child(name, node)))
+        self.find(name).or_errno(|| self.subject())
     }
 
     fn list(&self, after: u64, add: AddEntry<'_>) -> Answer<()> {

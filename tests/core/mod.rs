@@ -2,13 +2,16 @@
 
 mod base_edits;
 mod bundles;
+mod collection;
 mod diamonds;
 mod faults;
 mod model;
 mod mounts;
+mod pins;
 mod posix;
 mod scale;
 mod users;
+mod verification;
 
 use crate::support::{Backend, Host, random_bytes};
 

@@ -152,30 +152,18 @@ fn everyday_tools_work_in_a_split() {
 #[ignore = "needs root and pjdfstest: make test-all"]
 fn every_pjdfstest_case_that_passes_on_the_host_passes_in_a_split() {
     let (_mount, host) = mounted_split("--allow-other");
+    let features = "posix_fallocate = {}\nrename_ctime = {}\nutime_now = {}\nutimensat = {}";
+    let users = r#"[["nobody", "nogroup"], ["daemon", "daemon"], ["bin", "bin"]]"#;
     host.write(
         "pjdfstest.toml",
-        r#"[features]
-        posix_fallocate = {}
-        rename_ctime = {}
-        utime_now = {}
-        utimensat = {}
-        [settings]
-        naptime = 0.02
-        [dummy_auth]
-        entries = [["nobody", "nogroup"], ["daemon", "daemon"], ["bin", "bin"]]"#,
+        format!("[features]\n{features}\n[settings]\nnaptime = 0.02\n[dummy_auth]\nentries = {users}\n"),
     );
-    // Equally long paths, because some cases fail by the length of theirs.
-    let (split, plain) = (host.path(super::SPLITS).join("s"), host.path("p".repeat(super::SPLITS.len() + 2)));
-    fs::create_dir(&plain).unwrap();
-    let [on_host, in_split] = [plain, split].map(|dir| {
-        let report = host
-            .program("pjdfstest")
-            .args(["-c", "pjdfstest.toml", "-p"])
-            .arg(dir)
-            .env("NO_COLOR", "1")
-            .run()
-            .stdout;
-        println!("{}", report.lines().last().unwrap_or_default());
+    host.sh("mkdir plain");
+    let [on_host, in_split] = ["plain", "s/"].map(|dir| {
+        // Both at one short path, because some cases fail by the length of theirs.
+        let script = format!("mount --bind {dir} /mnt; NO_COLOR=1 pjdfstest -c pjdfstest.toml -p /mnt");
+        let report = host.program("unshare").args(["-m", "sh", "-ec", &script]).run().stdout;
+        println!("{dir}: {}", report.lines().last().unwrap_or_default());
         report
             .lines()
             .filter_map(|line| line.strip_suffix(" ok"))
@@ -183,7 +171,22 @@ fn every_pjdfstest_case_that_passes_on_the_host_passes_in_a_split() {
             .collect::<BTreeSet<_>>()
     });
     assert!(on_host.len() > 300, "only {} cases passed on the host", on_host.len());
-    assert_eq!(on_host.difference(&in_split).collect::<Vec<_>>(), Vec::<&String>::new());
+    // pjdfstest skips this one on any FUSE file system, whose limit glibc cannot tell it. See the next test.
+    assert_eq!(
+        on_host.difference(&in_split).filter(|case| *case != "link::link_count_max").collect::<Vec<_>>(),
+        Vec::<&String>::new()
+    );
+}
+
+#[test]
+#[ignore = "long: make test-all"]
+fn a_file_takes_as_many_links_as_on_ext4() {
+    let (_mount, host) = mounted_split("");
+    let first = host.write("s/0", "");
+    let refused = (1..70_000).find_map(|count| {
+        Some((count, fs::hard_link(&first, host.path(format!("s/{count}"))).err()?.raw_os_error()))
+    });
+    assert_eq!(refused, Some((65_000, Some(libc::EMLINK))));
 }
 
 #[test]

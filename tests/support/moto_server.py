@@ -1,19 +1,30 @@
-"""moto's S3 on a loopback port, with writes to one key taken one at a time."""
+"""moto's S3 on a loopback port, with writes to one key taken one at a time.
+
+A request for /_delay/SECONDS adds that much to every later one.
+"""
 
 import collections
 import io
 import logging
 import sys
 import threading
+import time
 
 from moto.moto_server.werkzeug_app import create_backend_app
 from werkzeug.serving import run_simple
 
 s3 = create_backend_app("s3")
+delay = 0.0
 locks = collections.defaultdict(threading.Lock)
 
 
 def atomic(environ, start_response):
+    global delay
+    if environ["PATH_INFO"].startswith("/_delay/"):
+        delay = float(environ["PATH_INFO"].removeprefix("/_delay/"))
+        start_response("200 OK", [])
+        return []
+    time.sleep(delay)
     # The body first, so that a client that dies in the middle of it stores nothing and holds no lock.
     length = int(environ.get("CONTENT_LENGTH") or 0)
     body = environ["wsgi.input"].read(length)

@@ -1,0 +1,48 @@
+# Each target installs what it needs first. See scripts/setup.
+
+TARGET_DIR := $(abspath $(or $(CARGO_TARGET_DIR),target))
+export FACETFS_TOOLS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/facetfs/tools
+export PATH := $(FACETFS_TOOLS)/bin:$(FACETFS_TOOLS)/venv/bin:$(PATH)
+
+.PHONY: build debug demo test test-all lint docs deb bench fuzz
+
+build:
+	scripts/setup build
+	cargo build --locked --release
+
+debug:
+	scripts/setup build
+	cargo build --locked
+
+demo: debug
+	scripts/setup test
+	PATH="$(TARGET_DIR)/debug:$$PATH" scripts/demo
+
+test:
+	scripts/setup build test
+	cargo test --locked --workspace
+
+# The tests that `make test` leaves out: long ones, and those that need servers, tools or root.
+test-all:
+	scripts/setup build test test-all
+	cargo test --locked --workspace -- --ignored
+
+lint:
+	scripts/setup build
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+
+docs: debug
+	$(TARGET_DIR)/debug/facetfs manual > docs/commands.md
+
+deb: build
+	scripts/setup deb
+	scripts/build-deb $(TARGET_DIR)/release/facetfs $(TARGET_DIR)
+
+bench: build
+	scripts/setup test bench
+	tests/bench/run.py $(TARGET_DIR)/release/facetfs $(BENCH)
+
+fuzz:
+	scripts/setup build
+	scripts/fuzz 600 pack index tree stream

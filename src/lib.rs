@@ -3,6 +3,7 @@
 //! Programs use facetfs through its command line, its JSON output and its mount. The Rust API is only
 //! the entry point of the `facetfs` binary.
 
+mod artifact;
 mod base;
 mod cas;
 mod cli;

@@ -51,12 +51,10 @@ impl Artifact {
                 _ => Change::Keep,
             })
         });
-        touched.and_then(|slot| slot.get().map_or(Ok(None), ArtifactRecord::artifact)).unwrap_or_else(
-            |error| {
-                tracing::debug!("cannot anchor artifact {}: {error}", self.name());
-                Some(self)
-            },
-        )
+        touched.and_then(|slot| ArtifactRecord::artifact_in(&slot)).unwrap_or_else(|error| {
+            tracing::debug!("cannot anchor artifact {}: {error}", self.name());
+            Some(self)
+        })
     }
 
     /// [`Self::anchored`] for a mount, which looks an artifact up again and again, and must go on serving

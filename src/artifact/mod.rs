@@ -3,13 +3,17 @@
 
 mod alias;
 mod anchor;
+pub(crate) mod buildstream;
+mod copy;
 pub(crate) mod meta;
 mod model;
 mod name;
 mod proto;
 mod put;
 mod record;
+pub(crate) mod retention;
 
+pub(crate) use copy::Copier;
 pub(crate) use model::{Artifact, Dependency, Outcome, Part};
 pub(crate) use name::{ArtifactRef, ElementName, Key, ProjectName};
 pub(crate) use put::{NewArtifact, Placed, put};
@@ -31,7 +35,7 @@ pub(crate) fn find(store: &Store, name: &ArtifactRef) -> Result<Option<Artifact>
 }
 
 pub(crate) fn find_strong(store: &Store, name: &ArtifactRef) -> Result<Option<Artifact>> {
-    store.read::<ArtifactRecord>(&name.record_key())?.map_or(Ok(None), |record| record.artifact())
+    ArtifactRecord::artifact_in(&store.slot(&name.record_key())?)
 }
 
 /// Like [`find`], where absence is an error.
@@ -66,7 +70,7 @@ pub(crate) fn list(store: &Store, project: Option<&ProjectName>) -> Result<Vec<A
 fn list_under(store: &Store, dir: &str) -> Result<Vec<Artifact>> {
     let mut objects = store.objects().list(dir)?;
     objects.retain(|object| is_record_key(&object.key));
-    let load = |key: &str| store.read::<ArtifactRecord>(key)?.map_or(Ok(None), |record| record.artifact());
+    let load = |key: &str| ArtifactRecord::artifact_in(&store.slot(key)?);
     let mut artifacts: Vec<_> =
         map_requests(&objects, |object| load(&object.key))?.into_iter().flatten().collect();
     artifacts.sort_by_cached_key(|artifact| {

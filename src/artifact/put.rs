@@ -181,7 +181,7 @@ pub(super) fn place(writer: &Writer, new: &Artifact, on_same: OnSame) -> Result<
     failpoint("artifact.uploaded")?;
     let mut placed = None;
     writer.publish::<ArtifactRecord>(&new.name().record_key(), |slot| {
-        let stored = slot.get().map_or(Ok(None), ArtifactRecord::artifact)?;
+        let stored = ArtifactRecord::artifact_in(slot)?;
         let next = successor(stored.as_ref(), new, on_same)?;
         let change =
             next.as_ref().map_or(Change::Keep, |next| ArtifactRecord::change(slot.get(), Some(next)));

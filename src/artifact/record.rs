@@ -12,7 +12,7 @@ use super::name::ArtifactRef;
 use super::proto;
 use crate::base::units::{Time, now};
 use crate::cas::Digest;
-use crate::store::Change;
+use crate::store::{Change, Slot};
 use crate::tree::Snapshot;
 use crate::{Error, Result};
 
@@ -58,6 +58,10 @@ struct Retired {
 }
 
 impl ArtifactRecord {
+    pub(super) fn artifact_in(slot: &Slot<Self>) -> Result<Option<Artifact>> {
+        slot.get().map_or(Ok(None), Self::artifact)
+    }
+
     pub(super) fn artifact(&self) -> Result<Option<Artifact>> {
         let Some(sealed) = &self.message else { return Ok(None) };
         let bytes = hex::decode(&sealed.hex).ok().filter(|bytes| Digest::of(bytes) == sealed.digest);

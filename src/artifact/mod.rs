@@ -12,6 +12,8 @@ mod proto;
 mod put;
 mod record;
 pub(crate) mod retention;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use copy::Copier;
 pub(crate) use model::{Artifact, Dependency, Outcome, Part};

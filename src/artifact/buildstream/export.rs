@@ -5,7 +5,7 @@ use std::path::Path;
 use prost::Message;
 
 use super::cache::{Cache, REFS_DIR, RefFile};
-use super::messages::{self, ARTIFACT_VERSION, Named, decode, retain_logs};
+use super::messages::{self, ARTIFACT_VERSION, Named, decode, retain_fields};
 use super::tree_out::{TreeExporter, origin_dir, origin_file};
 use super::{MESSAGES_SUFFIX, ORIGIN_MESSAGE, ORIGIN_REFS, Report, TREE_SUFFIX};
 use crate::artifact::model::{Artifact, Part};
@@ -59,10 +59,8 @@ impl Exporter<'_> {
             None => (self.describe(artifact, public, logs)?.encode_to_vec(), Vec::new()),
         };
         failpoint("artifact-export.blobs")?;
-        let (name, file) = (artifact.name(), RefFile { bytes, modified: artifact.created() });
-        if self.should_write_strong(name, &decode(&file.bytes)?)? {
-            self.cache.write_ref(name, &file)?;
-        }
+        let (name, modified) = (artifact.name(), artifact.created());
+        let file = RefFile { bytes: self.settle_strong(name, RefFile { bytes, modified })?, modified };
         for key in artifact.weak_key().into_iter().chain(&other_refs).filter(|key| **key != name.key) {
             let alias = name.with_key(key);
             // A ref that is some artifact's strong key is not ours to move.
@@ -90,18 +88,27 @@ impl Exporter<'_> {
         }))
     }
 
-    /// The store's rule holds in the cache too: a success under a strong key stays as it is.
-    fn should_write_strong(&self, name: &ArtifactRef, ours: &messages::Artifact) -> Result<bool> {
-        match self.existing(name)? {
-            Some((_, theirs)) if theirs.build_success && theirs.strong_key == ours.strong_key => {
-                if ours.build_success && theirs.files == ours.files {
-                    return Ok(false);
-                }
-                Err(Error::conflict("the cache has other content under that strong key")
-                    .hint(format!("run `bst artifact delete {name}` first, or export to another cache")))
+    /// Writes the ref of a strong key, and gives the message that it ends up with. The store's rule holds
+    /// in the cache too: a success stays as it is, though it may gain logs or a build tree.
+    fn settle_strong(&self, name: &ArtifactRef, file: RefFile) -> Result<Vec<u8>> {
+        let ours: messages::Artifact = decode(&file.bytes)?;
+        if let Some((there, theirs)) = self.existing(name)?
+            && theirs.build_success
+            && theirs.strong_key == ours.strong_key
+        {
+            if !ours.build_success || theirs.files != ours.files {
+                return Err(Error::conflict("the cache has other content under that strong key")
+                    .hint(format!("run `bst artifact delete {name}` first, or export to another cache")));
             }
-            _ => Ok(true),
+            let is_no_gain = |field: &messages::Artifact| {
+                field.logs.iter().all(|log| theirs.logs.contains(log))
+                    && (field.buildtree.is_none() || theirs.buildtree.is_some())
+            };
+            if file.bytes == there.bytes || retain_fields(&file.bytes, is_no_gain)? != there.bytes {
+                return Ok(there.bytes);
+            }
         }
+        self.cache.write_ref(name, &file).map(|()| file.bytes)
     }
 
     fn logs(&self, artifact: &Artifact) -> Result<Vec<Named>> {
@@ -146,7 +153,10 @@ impl Exporter<'_> {
         let reader = origin.reader(&self.host.cas);
         let read = |name| reader.read_all(&origin_file(&reader, &origin.tree.dir, name)?);
         let refs = to_text(&read(ORIGIN_REFS)?).lines().map(str::parse).collect::<Result<_>>()?;
-        Ok((retain_logs(&read(ORIGIN_MESSAGE)?, |log| logs.contains(log))?, refs))
+        Ok((
+            retain_fields(&read(ORIGIN_MESSAGE)?, |field| field.logs.iter().all(|log| logs.contains(log)))?,
+            refs,
+        ))
     }
 
     /// A message for an artifact that never had one.

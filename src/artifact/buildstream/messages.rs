@@ -10,7 +10,6 @@ use crate::{Error, Result};
 
 /// What BuildStream 2 writes in `Artifact.version`.
 pub(super) const ARTIFACT_VERSION: i32 = 2;
-const LOGS_FIELD: u32 = 11;
 
 #[derive(Clone, PartialEq, Message)]
 pub(super) struct Artifact {
@@ -153,15 +152,16 @@ fn undecodable(cause: prost::DecodeError) -> Error {
     Error::corrupt(cause.to_string())
 }
 
-/// An `Artifact` message with only the logs that `keep` accepts. All other bytes stay as they are.
-pub(super) fn retain_logs(message: &[u8], keep: impl Fn(&Named) -> bool) -> Result<Vec<u8>> {
+/// An `Artifact` message with only the fields that `keep` accepts, each of which it sees as a message of
+/// that one field. The bytes of those stay as they are, and an unknown field looks like an empty message.
+pub(super) fn retain_fields(message: &[u8], keep: impl Fn(&Artifact) -> bool) -> Result<Vec<u8>> {
     let (mut kept, mut rest) = (Vec::new(), message);
     while !rest.is_empty() {
         let start = rest;
         let (number, wire_type) = decode_key(&mut rest).map_err(undecodable)?;
         skip_field(wire_type, number, &mut rest, DecodeContext::default()).map_err(undecodable)?;
         let field = &start[..start.len() - rest.len()];
-        if number != LOGS_FIELD || decode::<Artifact>(field)?.logs.iter().all(&keep) {
+        if keep(&decode(field)?) {
             kept.extend(field);
         }
     }

@@ -4,6 +4,7 @@
 //! the entry point of the `facetfs` binary.
 
 mod base;
+mod build;
 mod cas;
 mod cli;
 mod config;

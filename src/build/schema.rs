@@ -11,6 +11,10 @@ use crate::{Error, Result};
 
 const CLOUD_KEYS: [&str; 9] =
     ["amis", "aws-winli", "aliyun", "azure", "gcp", "ibmcloud", "powervs", "kubevirt", "s3"];
+/// Compiling a long chain of references takes far more than linear time.
+const MAX_REFERENCES: usize = 2000;
+/// Each use of a definition reports its own errors, so forty that each use the next twice fill any memory.
+const MAX_EXPANDED_VALUES: usize = 100_000;
 const PROBLEMS_SHOWN: usize = 5;
 const MAX_PROBLEM_BYTES: usize = 300;
 
@@ -38,6 +42,12 @@ impl Schema {
 
     fn compile(text: &str) -> Result<Self> {
         let schema = json::parse(text)?;
+        if references(&schema) > MAX_REFERENCES {
+            return Err(Error::bad_input(format!(
+                "it has more than the limit of {MAX_REFERENCES} references"
+            )));
+        }
+        check_expansion(&schema)?;
         // Offline whatever features the crate is built with: no `$ref` reaches a URL or a file.
         let validator = jsonschema::options().offline().build(&schema).map_err(|cause| {
             Error::bad_input(format!("not a usable schema: {}", describe(&cause)))
@@ -82,13 +92,62 @@ fn describe(cause: &ValidationError<'_>) -> String {
     format!("at {}: {problem}", if pointer.is_empty() { "/" } else { pointer })
 }
 
+fn references(schema: &Value) -> usize {
+    let is_reference = |key: &String| matches!(&**key, "$ref" | "$dynamicRef" | "$recursiveRef");
+    match schema {
+        Value::Object(fields) => {
+            fields.iter().map(|(key, value)| usize::from(is_reference(key)) + references(value)).sum()
+        }
+        Value::Array(items) => items.iter().map(references).sum(),
+        _ => 0,
+    }
+}
+
+fn target<'a>(schema: &'a Value, reference: &str) -> Option<&'a Value> {
+    schema.pointer(reference.strip_prefix('#')?)
+}
+
+/// Walks the schema as if each reference, unless it is recursive, were replaced by its target.
+fn check_expansion(schema: &Value) -> Result<()> {
+    enum Step<'a> {
+        Visit(&'a Value),
+        Leave(&'a str),
+    }
+    let (mut steps, mut within, mut visited) = (vec![Step::Visit(schema)], HashSet::new(), 0);
+    while let Some(step) = steps.pop() {
+        let part = match step {
+            Step::Visit(part) => part,
+            Step::Leave(reference) => {
+                within.remove(reference);
+                continue;
+            }
+        };
+        visited += 1;
+        if visited > MAX_EXPANDED_VALUES {
+            return Err(Error::bad_input(format!(
+                "with its references expanded, it has more than the limit of {MAX_EXPANDED_VALUES} values"
+            )));
+        }
+        let fields = part.as_object().into_iter().flatten();
+        let applied = fields.filter(|(key, _)| !matches!(key.as_str(), "definitions" | "$defs"));
+        steps.extend(
+            applied.map(|(_, value)| value).chain(part.as_array().into_iter().flatten()).map(Step::Visit),
+        );
+        if let Some(reference) = part["$ref"].as_str().filter(|reference| within.insert(*reference)) {
+            steps.push(Step::Leave(reference));
+            steps.extend(target(schema, reference).map(Step::Visit));
+        }
+    }
+    Ok(())
+}
+
 fn declared_keys(schema: &Value) -> HashSet<String> {
     let (mut keys, mut followed, mut pending) = (HashSet::new(), HashSet::new(), vec![schema]);
     while let Some(part) = pending.pop() {
         keys.extend(part["properties"].as_object().into_iter().flatten().map(|(key, _)| key.clone()));
         pending.extend(["allOf", "anyOf", "oneOf"].iter().filter_map(|list| part[list].as_array()).flatten());
         let reference = part["$ref"].as_str().filter(|reference| followed.insert(*reference));
-        pending.extend(reference.and_then(|reference| schema.pointer(reference.strip_prefix('#')?)));
+        pending.extend(reference.and_then(|reference| target(schema, reference)));
     }
     keys
 }

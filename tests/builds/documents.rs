@@ -136,3 +136,19 @@ fn a_schema_that_refers_to_itself_ends() {
     let flag = format!("--schema {}", saved(&host, &schema));
     assert_contains(&create(&host, &whole(json!({})), &flag).fails(2), "\"absent\" is a required");
 }
+
+#[test]
+fn a_chain_of_references_is_followed_up_to_the_limit() {
+    let host = Host::local();
+    for (references, uses, complaint) in [
+        (2000, 1, "\"absent\" is a required"),
+        (2001, 1, "limit of 2000 references"),
+        (18, 2, "limit of 100000 values"),
+    ] {
+        let link = |to: usize| json!({"allOf": vec![json!({"$ref": format!("#/$defs/{to}")}); uses]});
+        let mut links: Value = (1..references).map(|at| (at.to_string(), link(at + 1))).collect();
+        links[references.to_string()] = json!({"required": ["absent"]});
+        let flag = format!("--schema {}", saved(&host, &with(link(1), json!({"$defs": links}))));
+        assert_contains(&create(&host, &whole(json!({})), &flag).fails(2), complaint);
+    }
+}

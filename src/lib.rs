@@ -5,6 +5,7 @@
 
 mod artifact;
 mod base;
+mod build;
 mod cas;
 mod cli;
 mod config;

@@ -5,4 +5,5 @@
 mod support;
 
 mod artifacts;
+mod builds;
 mod core;

@@ -1,6 +1,7 @@
 //! The command line. Each file parses one group of commands, calls a feature, and prints.
 
 mod artifact;
+mod build;
 mod bundle;
 mod diamond;
 mod doctor;
@@ -88,6 +89,9 @@ enum Command {
     #[command(subcommand)]
     Artifact(artifact::Command),
 
+    #[command(subcommand)]
+    Build(build::Command),
+
     /// Print a shell's completion script
     #[command(
         after_help = "Example:\n  facetfs completions bash > ~/.local/share/bash-completion/completions/facetfs"
@@ -159,6 +163,7 @@ impl Command {
             Self::Label(command) => command.run(context),
             Self::Diamond(command) => command.run(context),
             Self::Artifact(command) => command.run(context),
+            Self::Build(command) => command.run(context),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "facetfs", &mut script);

@@ -30,6 +30,8 @@ const DIRECTORIES: &[(&str, Option<ListRoots>)] = &[
     ("gc", None),
     ("repos", None),
     ("labels", None),
+    ("artifacts", Some(crate::artifact::roots)),
+    ("builds", Some(crate::build::roots)),
     ("diamonds", Some(crate::diamond::roots)),
     ("bundles", Some(crate::repo::bundle::roots)),
 ];

@@ -3,6 +3,7 @@
 //! Each top-level directory is one file here, and one line in [`TOP_LEVEL`].
 
 mod artifacts;
+mod builds;
 mod failure;
 mod folder;
 mod gather;
@@ -33,6 +34,7 @@ type MakeChild = fn() -> Child;
 
 const TOP_LEVEL: &[(&str, MakeChild)] = &[
     ("artifacts", || Child::folder(artifacts::Artifacts)),
+    ("builds", || Child::folder(builds::Builds)),
     ("repos", || Child::folder(repos::Repos)), //
 ];
 

@@ -17,23 +17,40 @@ const HEADER_BYTES: usize = 13;
 pub(super) const MAX_FRAME_BYTES: usize = HEADER_BYTES + MAX_CHUNK_BYTES;
 const RAW: u8 = 0;
 const ZSTD: u8 = 1;
-const ZSTD_LEVEL: i32 = 3;
+/// On source code, level 3 saves 6% more space and takes half as long again.
+const ZSTD_LEVEL: i32 = 1;
 
 thread_local! {
     static COMPRESSOR: RefCell<CCtx<'static>> = RefCell::new(CCtx::create());
     static DECOMPRESSOR: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
 }
 
+/// Whether a sample from all over `raw` has bytes as evenly spread as compressed data has.
+fn looks_random(raw: &[u8]) -> bool {
+    const PIECES: usize = 32;
+    const PIECE_BYTES: usize = 128;
+    if raw.len() < 128 << 10 {
+        return false;
+    }
+    let mut counts = [0_usize; 256];
+    for piece in raw.chunks_exact(raw.len() / PIECES) {
+        piece[..PIECE_BYTES].iter().for_each(|byte| counts[usize::from(*byte)] += 1);
+    }
+    // Chi-squared over 256 values has a mean of 255 and a deviation of 23 for random bytes.
+    let expected = PIECES * PIECE_BYTES / 256;
+    counts.iter().map(|count| count.abs_diff(expected).pow(2)).sum::<usize>() / expected < 340
+}
+
 pub(super) fn encode(raw: &[u8]) -> Bytes {
     let mut frame = Vec::with_capacity(HEADER_BYTES + raw.len());
     frame.resize(HEADER_BYTES, 0);
     // Output that does not fit in the size of the input is an error, and means "store it raw".
-    let compressed = COMPRESSOR.with_borrow_mut(|context| {
+    let compress = |context: &mut CCtx<'_>| {
         let mut after_header = std::io::Cursor::new(&mut frame);
         after_header.set_position(HEADER_BYTES as u64);
         context.compress(&mut after_header, raw, ZSTD_LEVEL)
-    });
-    let worthwhile = compressed.is_ok_and(|len| len < raw.len() - raw.len() / 32);
+    };
+    let worthwhile = !looks_random(raw) && COMPRESSOR.with_borrow_mut(compress).is_ok_and(|len| len < raw.len() - raw.len() / 32);
     if worthwhile {
         frame.shrink_to_fit();
     } else {

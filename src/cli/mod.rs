@@ -196,9 +196,19 @@ fn raise_open_file_limit() {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit });
 }
 
+/// By default glibc returns each freed chunk buffer to the kernel, and faults it in again for the next.
+fn tune_allocator() {
+    #[cfg(target_env = "gnu")]
+    for (parameter, value) in [(libc::M_MMAP_THRESHOLD, 8 << 20), (libc::M_TRIM_THRESHOLD, 32 << 20), (libc::M_ARENA_MAX, 4)] {
+        // SAFETY: `mallopt` takes plain numbers, and locks what it changes.
+        unsafe { libc::mallopt(parameter, value) };
+    }
+}
+
 fn run(Cli { command, global }: Cli) -> Result<()> {
     log::start(command.audience());
     raise_open_file_limit();
+    tune_allocator();
     let config = Config::load(global.store.as_deref(), global.state_dir.as_deref())?;
     let context = Context {
         config,

@@ -4,6 +4,7 @@
 //! the entry point of the `facetfs` binary.
 
 mod base;
+mod job;
 mod cas;
 mod cli;
 mod config;

@@ -1,5 +1,6 @@
 //! The command line. Each file parses one group of commands, calls a feature, and prints.
 
+mod job;
 mod bundle;
 mod diamond;
 mod files;
@@ -74,6 +75,9 @@ enum Command {
     #[command(subcommand)]
     Diamond(diamond::Command),
 
+    #[command(subcommand)]
+    Job(job::Command),
+
     /// Print a shell's completion script
     #[command(
         after_help = "Example:\n  facetfs completions bash > ~/.local/share/bash-completion/completions/facetfs"
@@ -136,6 +140,7 @@ impl Command {
             Self::Bundle(command) => command.run(context),
             Self::Label(command) => command.run(context),
             Self::Diamond(command) => command.run(context),
+            Self::Job(command) => command.run(context),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "facetfs", &mut script);
@@ -146,7 +151,7 @@ impl Command {
 
     fn audience(&self) -> Audience {
         match self {
-            Self::Mount(_) => Audience::Log,
+            Self::Mount(_) | Self::Job(job::Command::Worker(_)) => Audience::Log,
             _ => Audience::Person,
         }
     }

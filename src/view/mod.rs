@@ -2,6 +2,7 @@
 //!
 //! Each top-level directory is one file here, and one line in [`TOP_LEVEL`].
 
+mod jobs;
 mod failure;
 mod folder;
 mod repos;
@@ -30,6 +31,7 @@ use crate::{Error, Result};
 type MakeChild = fn() -> Child;
 
 const TOP_LEVEL: &[(&str, MakeChild)] = &[
+    ("jobs", || Child::folder(jobs::Jobs)),
     ("repos", || Child::folder(repos::Repos)), //
 ];
 

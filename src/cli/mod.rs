@@ -1,6 +1,7 @@
 //! The command line. Each file parses one group of commands, calls a feature, and prints.
 
 mod job;
+mod artifact;
 mod bundle;
 mod diamond;
 mod files;
@@ -78,6 +79,9 @@ enum Command {
     #[command(subcommand)]
     Job(job::Command),
 
+    #[command(subcommand)]
+    Artifact(artifact::Command),
+
     /// Print a shell's completion script
     #[command(
         after_help = "Example:\n  facetfs completions bash > ~/.local/share/bash-completion/completions/facetfs"
@@ -141,6 +145,7 @@ impl Command {
             Self::Label(command) => command.run(context),
             Self::Diamond(command) => command.run(context),
             Self::Job(command) => command.run(context),
+            Self::Artifact(command) => command.run(context),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "facetfs", &mut script);

@@ -3,6 +3,7 @@
 //! Each top-level directory is one file here, and one line in [`TOP_LEVEL`].
 
 mod jobs;
+mod artifacts;
 mod failure;
 mod folder;
 mod repos;
@@ -32,6 +33,7 @@ type MakeChild = fn() -> Child;
 
 const TOP_LEVEL: &[(&str, MakeChild)] = &[
     ("jobs", || Child::folder(jobs::Jobs)),
+    ("artifacts", || Child::folder(artifacts::Artifacts)),
     ("repos", || Child::folder(repos::Repos)), //
 ];
 

@@ -2,6 +2,7 @@
 
 mod status;
 
+use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -16,7 +17,7 @@ use super::output::{self, Format, joined, or_dash};
 use super::progress::Bar;
 use crate::base::input::read_text;
 use crate::base::parallel;
-use crate::base::text::show_path;
+use crate::base::text::{show_lines, show_path, to_text};
 use crate::base::units::{format_time, parse_duration};
 use crate::daemon::control::refresh_mounts;
 use crate::job::db::report::{Group, no_such_group};
@@ -38,7 +39,9 @@ const SHORTEST_LEASE: Duration = Duration::from_millis(100);
   facetfs job status $group --wait")]
 pub(super) enum Command {
     /// Print the jobs that a graph unrolls into
-    #[command(after_help = "Example:\n  facetfs job plan --graph packages.yaml --trigger gcc --dot | dot -Tsvg")]
+    #[command(
+        after_help = "Example:\n  facetfs job plan --graph packages.yaml --trigger gcc --dot | dot -Tsvg"
+    )]
     Plan {
         #[command(flatten)]
         input: Input,
@@ -202,9 +205,15 @@ impl GroupArg {
         database.resolve_group(&self.group).map(|group| (database, group))
     }
 
-    fn change(&self, context: &Context, verb: &str, change: fn(&Database, &Group) -> Result<()>) -> Result<()> {
+    fn change(
+        &self,
+        context: &Context,
+        verb: &str,
+        change: fn(&Database, &Group) -> Result<()>,
+    ) -> Result<()> {
         let (database, group) = self.open(context)?;
-        change(&database, &group).map_err(|error| error.context(format_args!("cannot {verb} group {}", group.id)))?;
+        change(&database, &group)
+            .map_err(|error| error.context(format_args!("cannot {verb} group {}", group.id)))?;
         show_in_mounts(context)
     }
 }
@@ -239,14 +248,24 @@ impl Input {
 impl Command {
     pub(super) fn run(self, context: &Context) -> Result<()> {
         match self {
-            Self::Plan { input, format, dot, .. } => plan(&input.manifest(&read_text(input.path())?)?, format, dot),
+            Self::Plan { input, format, dot, .. } => {
+                plan(&input.manifest(&read_text(input.path())?)?, format, dot)
+            }
             Self::Submit(command) => command.run(context),
             Self::Worker(command) => command.run(context),
             Self::List { database, format } => {
-                let groups = database.open(context)?.map_or(Ok(Vec::new()), |database| database.summaries())?;
+                let groups =
+                    database.open(context)?.map_or(Ok(Vec::new()), |database| database.summaries())?;
                 format.list(["ID", "CREATED", "STATE", "PROJECT", "TARGET", "JOBS"], groups, |summary| {
                     let Group { id, created, state, project, target, .. } = summary.group.clone();
-                    [id, format_time(created), state, or_dash(project), or_dash(target), status::counts(summary)]
+                    [
+                        id,
+                        format_time(created),
+                        state,
+                        or_dash(project),
+                        or_dash(target),
+                        status::counts(summary),
+                    ]
                 })
             }
             Self::Status(command) => command.run(context),
@@ -257,7 +276,9 @@ impl Command {
                     [format_time(it.time), job, it.state.clone(), it.worker.clone(), cause]
                 })
             }
-            Self::Cancel(group) => group.change(context, "cancel", |database, group| database.cancel(group.key)),
+            Self::Cancel(group) => {
+                group.change(context, "cancel", |database, group| database.cancel(group.key))
+            }
             Self::Retry(group) => group.change(context, "retry", |database, group| database.retry(group.key)),
             Self::Log { group, job } => log(context, &group, &job),
             Self::Prune { older_than, database } => {
@@ -292,9 +313,29 @@ fn log(context: &Context, group: &GroupArg, job: &str) -> Result<()> {
             .as_file()
             .map_or(Ok(()), |content| logs.reader(&host.cas).copy_to(content, &mut LogOutput)),
         Log::Tail(text) => {
-            output::note(format_args!("job {} is {}; this is the last that its worker sent", job.name, job.state));
-            show_log(text.as_bytes())
+            output::note(format_args!(
+                "job {} is {}; this is the last that its worker sent",
+                job.name, job.state
+            ));
+            LogOutput.write_all(text.as_bytes()).map_err(Error::from_io)
         }
+    }
+}
+
+/// Gives a pipe every byte, and a terminal none that could drive it.
+struct LogOutput;
+
+impl Write for LogOutput {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let escaped = io::stdout()
+            .is_terminal()
+            .then(|| to_text(bytes).split('\t').map(show_lines).collect::<Vec<_>>().join("\t"));
+        output::write(escaped.as_ref().map_or(bytes, String::as_bytes)).map_err(io::Error::other)?;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 
@@ -334,7 +375,9 @@ impl Worker {
         View::with_workshop(host, &host.state_dir().join("workers"), on_end, |workshop| {
             worker::Worker { host, database, workshop, target, slots, lease, until_idle, stop }.run()?;
             if unmounted.load(Relaxed) {
-                return Err(Error::other("the worker's mount of dependencies was unmounted").hint("start it again"));
+                return Err(
+                    Error::other("the worker's mount of dependencies was unmounted").hint("start it again")
+                );
             }
             Ok(())
         })?;

@@ -53,7 +53,12 @@ pub(super) fn run(
     command.stdin(Stdio::piped()).stdout(log.try_clone()?).stderr(log).process_group(0);
     let mut group = Group { leader: command.spawn()?, guard: None };
     let mut guard = Command::new("sh");
-    guard.args(["-c", GUARD]).current_dir("/").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
+    guard
+        .args(["-c", GUARD])
+        .current_dir("/")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null());
     let guard = group.guard.insert(guard.process_group(group.leader.id() as i32).spawn()?);
     io::Read::read_exact(guard.stdout.as_mut().expect("it is piped"), &mut [0])?;
     group.leader.stdin.take().expect("it is piped").write_all(b"\n")?;

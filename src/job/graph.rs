@@ -87,14 +87,20 @@ impl Graph {
     pub(crate) fn plan(&self, triggers: &[PackageName], rounds: u32) -> Result<Manifest> {
         let (names, packages): (Vec<_>, Vec<_>) = self.packages.iter().unzip();
         let runtime = self.edges(&names, |package| package.runtime_deps.iter().collect())?;
-        let needs = self.edges(&names, |package| package.build_deps.iter().chain(&package.runtime_deps).collect())?;
+        let needs =
+            self.edges(&names, |package| package.build_deps.iter().chain(&package.runtime_deps).collect())?;
         let runtime_order = order::sorted(&runtime).map_err(|cycle| {
-            Error::bad_input(format!("runtime dependencies form a cycle: {}", show_cycle(&cycle, |at| names[at])))
-                .hint("only build_deps may close a cycle")
+            Error::bad_input(format!(
+                "runtime dependencies form a cycle: {}",
+                show_cycle(&cycle, |at| names[at])
+            ))
+            .hint("only build_deps may close a cycle")
         })?;
         let turns: BTreeMap<_, _> = runtime_order.into_iter().zip(0..).collect();
         let trigger = |name| {
-            names.binary_search(&name).map_err(|_| Error::bad_input(format!("the trigger {name} is not a package")))
+            names
+                .binary_search(&name)
+                .map_err(|_| Error::bad_input(format!("the trigger {name} is not a package")))
         };
         let mut changed = triggers.iter().map(trigger).collect::<Result<Vec<_>>>()?;
         if triggers.is_empty() {
@@ -105,7 +111,9 @@ impl Graph {
         let (mut jobs, mut edges) = (Vec::<Planned>::new(), 0);
         // Each package's latest instance so far, and the jobs that use it.
         let mut latest: Vec<Option<(JobName, Vec<usize>)>> = vec![None; names.len()];
-        for mut members in order::components(&needs).into_iter().filter(|members| affected.contains(&members[0])) {
+        for mut members in
+            order::components(&needs).into_iter().filter(|members| affected.contains(&members[0]))
+        {
             members.sort_by_key(|member| turns[member]);
             let cyclic = order::is_cyclic(&needs, &members);
             let rounds = 1..=if cyclic { rounds } else { 1 };
@@ -139,7 +147,11 @@ impl Graph {
         Ok(Manifest { project: self.project.clone(), target, jobs })
     }
 
-    fn edges(&self, names: &[&PackageName], deps: fn(&Package) -> Vec<&PackageName>) -> Result<Vec<Vec<usize>>> {
+    fn edges(
+        &self,
+        names: &[&PackageName],
+        deps: fn(&Package) -> Vec<&PackageName>,
+    ) -> Result<Vec<Vec<usize>>> {
         let edges = self.packages.iter().map(|(name, package)| {
             let find = |dep| {
                 names.binary_search(&dep).map_err(|_| {
@@ -159,10 +171,15 @@ pub(super) mod tests {
 
     /// Runtime dependencies follow a hidden order, so that they are acyclic and names do not give it away.
     pub(in crate::job) fn random_graph(random: &mut fastrand::Rng, most: usize) -> Graph {
-        let mut names: Vec<PackageName> = (0..random.usize(1..=most)).map(|n| format!("p{n}").parse().unwrap()).collect();
+        let mut names: Vec<PackageName> =
+            (0..random.usize(1..=most)).map(|n| format!("p{n}").parse().unwrap()).collect();
         random.shuffle(&mut names);
         let mut some = |from: &[PackageName]| {
-            (0..random.usize(0..3)).collect::<Vec<_>>().iter().filter_map(|_| random.choice(from).cloned()).collect()
+            (0..random.usize(0..3))
+                .collect::<Vec<_>>()
+                .iter()
+                .filter_map(|_| random.choice(from).cloned())
+                .collect()
         };
         let package = |(at, name): (usize, &PackageName)| {
             let (build_deps, runtime_deps) = (some(&names), some(&names[..at]));
@@ -178,7 +195,9 @@ pub(super) mod tests {
         let mut found: BTreeSet<_> = package.build_deps.iter().chain(&package.runtime_deps).collect();
         for _ in 0..graph.packages.len() {
             for package in found.clone().into_iter().map(|name| &graph.packages[name]) {
-                found.extend(package.runtime_deps.iter().chain(package.build_deps.iter().filter(|_| !runtime_only)));
+                found.extend(
+                    package.runtime_deps.iter().chain(package.build_deps.iter().filter(|_| !runtime_only)),
+                );
             }
         }
         found
@@ -197,16 +216,21 @@ pub(super) mod tests {
             assert_eq!(graph.plan(&backwards, rounds).unwrap(), manifest, "seed {seed}");
 
             let jobs = &manifest.jobs;
-            let count = |jobs: &[Planned], name| jobs.iter().filter(|job| job.package == *name).count();
+            let count =
+                |jobs: &[Planned], name: &PackageName| jobs.iter().filter(|job| job.package == *name).count();
             for name in graph.packages.keys() {
                 let needed = closure(&graph, name, false);
-                let affected = triggers.is_empty() || triggers.iter().any(|it| it == name || needed.contains(it));
-                let expected = usize::from(affected) * if needed.contains(name) { rounds as usize } else { 1 };
+                let affected =
+                    triggers.is_empty() || triggers.iter().any(|it| it == name || needed.contains(it));
+                let expected =
+                    usize::from(affected) * if needed.contains(name) { rounds as usize } else { 1 };
                 assert_eq!(count(jobs, name), expected, "seed {seed}, {name}");
                 assert_eq!(manifest.cycles().contains_key(name), affected && needed.contains(name));
             }
             for (at, job) in jobs.iter().enumerate() {
-                let latest = |name| jobs[..at].iter().rfind(|job| job.package == *name).map(|job| job.name.clone());
+                let latest = |name: &PackageName| {
+                    jobs[..at].iter().rfind(|job| job.package == *name).map(|job| job.name.clone())
+                };
                 let dep = |name| Dep { package: PackageName::clone(name), job: latest(name) };
                 let expected: Vec<_> = closure(&graph, &job.package, true).into_iter().map(dep).collect();
                 assert_eq!(job.deps, expected, "seed {seed}");
@@ -215,7 +239,8 @@ pub(super) mod tests {
                     assert!(count(&jobs[..at], need) >= round.min(count(jobs, need)), "seed {seed}");
                 }
                 let Some(previous) = latest(&job.package) else { continue };
-                let uses = |job: &Planned, name: &JobName| job.deps.iter().any(|dep| dep.job.as_ref() == Some(name));
+                let uses =
+                    |job: &Planned, name: &JobName| job.deps.iter().any(|dep| dep.job.as_ref() == Some(name));
                 for consumer in jobs.iter().filter(|other| uses(other, &previous) && other.name != job.name) {
                     assert!(job.after.contains(&consumer.name) || uses(job, &consumer.name), "seed {seed}");
                 }

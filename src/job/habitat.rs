@@ -31,7 +31,11 @@ fn parse_line(number: usize, line: &str) -> Result<Line<'_>> {
     let (package, instance, deps) = match line.split('\t').map(bare).collect::<Vec<_>>()[..] {
         [package, instance] => (package, instance, ""),
         [package, instance, deps] => (package, instance, deps),
-        _ => return Err(Error::bad_input("expected a package, an instance and dependencies, separated by tabs")),
+        _ => {
+            return Err(Error::bad_input(
+                "expected a package, an instance and dependencies, separated by tabs",
+            ));
+        }
     };
     if package.eq_ignore_ascii_case("package") && instance.eq_ignore_ascii_case("instance") {
         return Err(Error::bad_input("it is a heading, and not a job").hint("remove it, or begin it with #"));
@@ -60,8 +64,9 @@ pub(super) fn parse(text: &str) -> Result<Manifest> {
         return Err(too_many("jobs", MAX_JOBS));
     }
     let at = |number| move |error: Error| error.context(format_args!("line {number}"));
-    let lines: Vec<_> =
-        lines(text).map(|(number, line)| parse_line(number, line).map_err(at(number))).collect::<Result<_>>()?;
+    let lines: Vec<_> = lines(text)
+        .map(|(number, line)| parse_line(number, line).map_err(at(number)))
+        .collect::<Result<_>>()?;
     let packages = lines.iter().map(|line| (&line.instance, &line.package)).collect();
     let job = |line: &Line<'_>| {
         let deps = line.deps.split(',').map(str::trim).filter(|dep| !dep.is_empty());
@@ -76,7 +81,8 @@ pub(super) fn parse(text: &str) -> Result<Manifest> {
             after: Vec::new(),
         })
     };
-    let origin = lines.first().and_then(|line| line.package.split_once('/')).map_or("habitat", |split| split.0);
+    let origin =
+        lines.first().and_then(|line| line.package.split_once('/')).map_or("habitat", |split| split.0);
     let jobs = lines.iter().map(job).collect::<Result<_>>()?;
     Ok(Manifest { project: origin.parse()?, target: Target::of_this_host(), jobs })
 }

@@ -106,7 +106,9 @@ impl Manifest {
                 return refuse(format!("there are two jobs named {}", job.name));
             }
             for package in job.deps.iter().map(|dep| &dep.package).chain([&job.package]) {
-                if let Some(other) = elements.insert(flatten(package), package).filter(|other| *other != package) {
+                if let Some(other) =
+                    elements.insert(flatten(package), package).filter(|other| *other != package)
+                {
                     return refuse(format!("packages {other} and {package} would share one artifact name"));
                 }
             }
@@ -128,7 +130,10 @@ impl Manifest {
             return Err(Error::bad_input("its command has a NUL byte, or passes the limit of 64 KiB"));
         }
         let find = |name: &JobName| {
-            positions.get(name).copied().ok_or_else(|| Error::bad_input(format!("it needs the unknown job {name}")))
+            positions
+                .get(name)
+                .copied()
+                .ok_or_else(|| Error::bad_input(format!("it needs the unknown job {name}")))
         };
         let mut needs = job.after.iter().map(find).collect::<Result<BTreeSet<_>>>()?;
         let mut packages = HashSet::new();
@@ -147,14 +152,17 @@ impl Manifest {
 
     /// Numbers the cycles of packages from 1, and maps each member to its cycle.
     pub(super) fn cycles(&self) -> HashMap<&PackageName, usize> {
-        let names: Vec<_> = self.jobs.iter().map(|job| &job.package).collect::<BTreeSet<_>>().into_iter().collect();
+        let names: Vec<_> =
+            self.jobs.iter().map(|job| &job.package).collect::<BTreeSet<_>>().into_iter().collect();
         let numbers: BTreeMap<_, _> = names.iter().copied().zip(0..).collect();
         let mut needs: Vec<Vec<usize>> = vec![Vec::new(); names.len()];
         for job in &self.jobs {
             needs[numbers[&job.package]].extend(job.deps.iter().filter_map(|dep| numbers.get(&dep.package)));
         }
-        let cyclic = order::components(&needs).into_iter().filter(|members| order::is_cyclic(&needs, members));
-        let members = cyclic.zip(1..).flat_map(|(members, cycle)| members.into_iter().map(move |at| (at, cycle)));
+        let cyclic =
+            order::components(&needs).into_iter().filter(|members| order::is_cyclic(&needs, members));
+        let members =
+            cyclic.zip(1..).flat_map(|(members, cycle)| members.into_iter().map(move |at| (at, cycle)));
         members.map(|(at, cycle)| (names[at], cycle)).collect()
     }
 

@@ -100,7 +100,8 @@ mod tests {
 
     #[test]
     fn a_waiter_counts_once_however_many_paths_lead_to_it() {
-        let needs: Vec<Vec<usize>> = (0..300_usize).map(|node| (node.saturating_sub(2)..node).collect()).collect();
+        let needs: Vec<Vec<usize>> =
+            (0..300_usize).map(|node| (node.saturating_sub(2)..node).collect()).collect();
         let expected: Vec<_> = (0..300).rev().map(|later| (later, later)).collect();
         assert_eq!(unlocked(&needs, &sorted(&needs).unwrap()), expected);
     }

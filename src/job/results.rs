@@ -7,8 +7,8 @@ use serde_json::json;
 
 use super::db::report::Job;
 use super::db::{Claim, Database, Materials};
-use super::manifest::Manifest;
 use super::flatten;
+use super::manifest::Manifest;
 use crate::artifact::{self, Artifact, ArtifactRef, Dependency, NewArtifact, Part};
 use crate::base::id::derive_bytes;
 use crate::base::process::hostname;
@@ -42,7 +42,8 @@ fn name_of(project: &str, package: &str, key: &str) -> Result<ArtifactRef> {
 /// The strong key covers all that the command is given. Shapes leave out times and owners.
 pub(super) fn strong_name(claim: &Claim, materials: &Materials) -> Result<ArtifactRef> {
     let shape = |snapshot: &Snapshot| snapshot.tree.dir.shape;
-    let deps: Vec<_> = materials.deps.iter().map(|(package, output)| (package, shape(&output.files))).collect();
+    let deps: Vec<_> =
+        materials.deps.iter().map(|(package, output)| (package, shape(&output.files))).collect();
     let (job, source) = (&claim.job, materials.source.as_ref().map(shape));
     let inputs = json!([claim.project, claim.target, job.package, job.instance, job.command, source, deps]);
     let key = hex::encode(derive_bytes::<32>(&[b"facetfs job 1", inputs.to_string().as_bytes()]));
@@ -50,11 +51,18 @@ pub(super) fn strong_name(claim: &Claim, materials: &Materials) -> Result<Artifa
 }
 
 pub(super) fn find_success(store: &Store, name: &ArtifactRef) -> Result<Option<Artifact>> {
-    Ok(artifact::find_strong(store, name)?.filter(Artifact::succeeded).and_then(|found| found.anchored(store)))
+    Ok(artifact::find_strong(store, name)?
+        .filter(Artifact::succeeded)
+        .and_then(|found| found.anchored(store)))
 }
 
 /// What a job last built or adopted for the target, unless something newer was put there by hand.
-pub(super) fn last_good(store: &Store, database: &Database, manifest: &Manifest, package: &str) -> Result<Option<Artifact>> {
+pub(super) fn last_good(
+    store: &Store,
+    database: &Database,
+    manifest: &Manifest,
+    package: &str,
+) -> Result<Option<Artifact>> {
     let weak = name_of(&manifest.project, package, &format!("{WEAK_PREFIX}{}", manifest.target))?;
     let recorded = match database.last_good(manifest, package)? {
         Some(key) => find_success(store, &weak.with_key(&key.parse()?))?,
@@ -111,7 +119,7 @@ pub(super) fn put(
 
 pub(crate) enum Log {
     /// A file of this tree.
-    Stored(Node, Snapshot),
+    Stored(Box<Node>, Snapshot),
     /// The end of the log of an attempt that has left no artifact, or none yet.
     Tail(String),
 }
@@ -127,5 +135,5 @@ pub(crate) fn log(host: &Host, database: &Database, job: &Job) -> Result<Log> {
     let logs = artifact.require(Part::Logs)?;
     let node = logs.reader(&host.cas).lookup(&logs.tree.dir, LOG_NAME.as_bytes())?;
     let node = node.ok_or_else(|| Error::not_found(format!("artifact {name} has no {LOG_NAME}")))?;
-    Ok(Log::Stored(node, logs.clone()))
+    Ok(Log::Stored(Box::new(node), logs.clone()))
 }

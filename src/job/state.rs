@@ -64,7 +64,9 @@ impl GroupState {
     pub(super) fn may_become(self, next: Self) -> bool {
         use GroupState::*;
         match (self, next) {
-            (Triggered, Created) | (Created, Queued) | (Queued, Dispatching) | (Dispatching, Complete) => true,
+            (Triggered, Created) | (Created, Queued) | (Queued, Dispatching) | (Dispatching, Complete) => {
+                true
+            }
             (Triggered | Created | Dispatching, FailureCleanup) | (FailureCleanup, Failed) => true,
             (Canceling, next) => next == Canceled,
             (live, Canceling) => !live.has_ended(),
@@ -84,7 +86,9 @@ impl JobState {
         use JobState::*;
         match (self, next) {
             (Pending, Schedulable) | (Schedulable | JobLost, Eligible) | (Eligible, Dispatched) => true,
-            (Dispatched, Built | JobFailed | JobLost | CancelPending) | (Schedulable, DependencyFailed) => true,
+            (Dispatched, Built | JobFailed | JobLost | CancelPending) | (Schedulable, DependencyFailed) => {
+                true
+            }
             (Pending | Schedulable | Eligible | CancelPending, CancelComplete) => true,
             (ended, Pending) => Self::UNSUCCESSFUL.contains(&ended),
             _ => false,

@@ -1,5 +1,6 @@
 //! Makes a group: triggered, then its content in the store, then its manifest, then its jobs.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
@@ -38,7 +39,9 @@ pub(crate) fn submit(host: &Host, database: &Arc<Database>, submission: Submissi
     let renewing = database.clone();
     let renewal = Ticker::start("submit", LEASE / 6, move || drop(renewing.renew_group(group, LEASE)));
     let created = manifest.and_then(|manifest| {
-        if let Some(job) = manifest.jobs.iter().find(|job| job.command.as_ref().is_none_or(|it| it.trim().is_empty())) {
+        if let Some(job) =
+            manifest.jobs.iter().find(|job| job.command.as_ref().is_none_or(|it| it.trim().is_empty()))
+        {
             return Err(Error::bad_input(format!("package {} has no command", job.package))
                 .hint("give it one, or pass --command"));
         }
@@ -56,7 +59,9 @@ pub(crate) fn submit(host: &Host, database: &Arc<Database>, submission: Submissi
         return Err(error.context(format_args!("group {id}")));
     }
     failpoint("job.created")?;
-    database.queue(group).map_err(|error| error.context(format_args!("group {id} is stored, but not queued yet")))?;
+    database
+        .queue(group)
+        .map_err(|error| error.context(format_args!("group {id} is stored, but not queued yet")))?;
     Ok(id)
 }
 
@@ -72,12 +77,13 @@ fn store_inputs(
     let (mut all, mut sources, mut last_good) = (Draft::default(), BTreeMap::new(), BTreeMap::new());
     for job in &manifest.jobs {
         let Some(path) = &job.source else { continue };
-        let name = path.to_string_lossy().into_owned();
-        if !sources.contains_key(&name) {
-            let uploaded = Source::open(&source_dir.join(path)).and_then(|source| source.upload(&writer, &options));
-            let tree = uploaded.map_err(|error| error.context(format_args!("the source of {}", job.package)))?.tree;
+        if let Entry::Vacant(stored) = sources.entry(path.to_string_lossy().into_owned()) {
+            let uploaded =
+                Source::open(&source_dir.join(path)).and_then(|source| source.upload(&writer, &options));
+            let tree =
+                uploaded.map_err(|error| error.context(format_args!("the source of {}", job.package)))?.tree;
             all.insert(&TreePath::parse(format!("sources/{}", flatten(&job.name)))?, tree.clone().into())?;
-            sources.insert(name, tree);
+            stored.insert(tree);
         }
     }
     let deps = manifest.jobs.iter().flat_map(|job| &job.deps);
@@ -89,7 +95,8 @@ fn store_inputs(
         last_good.insert(package.clone(), Output::from(&artifact));
     }
     let all = Snapshot::of(&writer, all.store(&writer, &Meta::plain(0o755, Timestamp::default()))?)?;
-    let sources = sources.into_iter().map(|(path, tree)| (path, Snapshot { tree, hints: all.hints.clone() })).collect();
+    let sources =
+        sources.into_iter().map(|(path, tree)| (path, Snapshot { tree, hints: all.hints.clone() })).collect();
     kept::keep_inputs(&writer, group, &manifest.project, all)?;
     Ok(Inputs { sources, last_good })
 }

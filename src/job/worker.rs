@@ -96,7 +96,9 @@ impl Worker<'_> {
                 thread.spawn_scoped(scope, serve).expect("the system allows another thread")
             };
             let slots: Vec<_> = (0..self.slots).map(start).collect();
-            slots.into_iter().try_for_each(|slot| slot.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            slots
+                .into_iter()
+                .try_for_each(|slot| slot.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         });
         drop(patrol);
         if !self.is_stopping() {
@@ -116,7 +118,8 @@ impl Worker<'_> {
                 failpoint("job.claimed")?;
                 self.attempt(&claim)?;
                 pause = QUICKEST_POLL;
-            } else if self.until_idle && !patiently(stopping, || self.database.has_live_groups(&self.target))? {
+            } else if self.until_idle && !patiently(stopping, || self.database.has_live_groups(&self.target))?
+            {
                 break;
             } else {
                 std::thread::sleep(pause);
@@ -185,7 +188,7 @@ impl Worker<'_> {
         if let Some(cause) = failure.filter(|_| !artifact.succeeded()) {
             return Ok(Outcome::Failed { key: name.key.to_string(), cause });
         }
-        if materials.is_needed {
+        if materials.is_read {
             patiently(stopped, || kept::keep_output(self.host, claim, artifact.files()))?;
         }
         Ok(Outcome::Built { output: Box::new(Output::from(&artifact)), cached })
@@ -213,18 +216,23 @@ impl Worker<'_> {
         let file = File::options().create(true).append(true).open(&log).at("create", &log)?;
         let status = command::run(script, &bench.source(), &environment, file, stopped)
             .at("run sh in", bench.source())?
+            // It may have seen the mount go, or the signal that stops the worker.
+            .filter(|_| !self.is_stopping())
             .ok_or_else(|| Error::other("interrupted"))?;
         failpoint("job.ran")?;
         // A link could lead the upload into this process's own mount.
         let is_dir = out.symlink_metadata().is_ok_and(|found| found.is_dir());
-        let failure = failure_of(status).or_else(|| (!is_dir).then(|| "the command left no directory at FACETFS_OUT".into()));
+        let failure = failure_of(status)
+            .or_else(|| (!is_dir).then(|| "the command left no directory at FACETFS_OUT".into()));
         let put = |failure: Option<String>| {
             let run = Run { out: &out, log: &log, failure: failure.as_deref() };
             Ok((patiently(stopped, || results::put(self.host, claim, materials, &run, progress))?, failure))
         };
         put(failure).or_else(|error: Error| match (error.kind(), error.errno()) {
             // Every attempt would end the same way, so it is the job's failure and not the worker's.
-            (ErrorKind::BadInput, _) | (_, Some(libc::EACCES)) => put(Some(format!("its output cannot be stored: {error}"))),
+            (ErrorKind::BadInput, _) | (_, Some(libc::EACCES)) => {
+                put(Some(format!("its output cannot be stored: {error}")))
+            }
             _ => Err(error),
         })
     }

@@ -8,14 +8,14 @@ use facetfs_mount::{MountOptions, Session};
 use parking_lot::Mutex;
 
 use super::{Child, Folder, Mounted, View};
-use crate::base::patience::may_wait;
 use crate::base::mounts::facetfs_mounts;
+use crate::base::patience::may_wait;
 use crate::host::Host;
-use crate::tree::Snapshot;
 use crate::job::db::report::{self, Group};
 use crate::job::db::{Database, Location};
 use crate::job::results::{self, Log};
 use crate::job::{Shelf, Workshop};
+use crate::tree::Snapshot;
 use crate::{Error, ErrorKind, Result};
 
 pub(super) struct Jobs;
@@ -57,10 +57,13 @@ impl Folder for GroupDir {
         ask(view, |database| match name {
             "status.yaml" => {
                 let status = database.status(group.key)?;
-                let changed = status.jobs.iter().map(|job| job.updated).fold(status.summary.group.updated, Ord::max);
+                let changed =
+                    status.jobs.iter().map(|job| job.updated).fold(status.summary.group.updated, Ord::max);
                 Child::yaml(&status, changed).map(Some)
             }
-            "manifest.yaml" => Ok(database.manifest_yaml(group.key)?.map(|text| Child::Text(text.into(), group.created))),
+            "manifest.yaml" => {
+                Ok(database.manifest_yaml(group.key)?.map(|text| Child::Text(text.into(), group.created)))
+            }
             // A job's name leads to its id. It is not listed, so that a walk meets each job once.
             _ => Ok(database.find_job(group, name)?.map(|report::Job { id, .. }| {
                 if id == name { Child::folder(JobDir(group.clone(), id)) } else { Child::Link(id) }
@@ -70,7 +73,11 @@ impl Folder for GroupDir {
 
     fn names(&self, view: &View) -> Result<Vec<String>> {
         let jobs = ask(view, |database| Ok(database.status(self.0.key)?.jobs))?;
-        Ok(jobs.into_iter().map(|job| job.id).chain(["status.yaml", "manifest.yaml"].map(String::from)).collect())
+        Ok(jobs
+            .into_iter()
+            .map(|job| job.id)
+            .chain(["status.yaml", "manifest.yaml"].map(String::from))
+            .collect())
     }
 }
 
@@ -81,7 +88,7 @@ impl Folder for JobDir {
             Ok(match name {
                 "artifact" => job.artifact.map(|name| Child::Link(format!("../../../artifacts/{name}"))),
                 "log" => match results::log(&view.host, database, &job) {
-                    Ok(Log::Stored(node, logs)) => Some(Child::Stored(node, logs.hints)),
+                    Ok(Log::Stored(node, logs)) => Some(Child::Stored(*node, logs.hints)),
                     Ok(Log::Tail(text)) => Some(Child::Text(text.into(), job.updated)),
                     Err(error) if error.kind() == ErrorKind::NotFound => None,
                     Err(error) => return Err(error),
@@ -137,7 +144,8 @@ impl View {
     ) -> Result<T> {
         let (workshop, view) = (Workshop::open(parent, detach)?, Self::open(host.clone(), None, None)?);
         let root = Child::folder(Attempts(workshop.shelf.clone())).into_node(&view, String::new())?;
-        let options = MountOptions { source: host.store.url().to_string(), read_only: true, ..Default::default() };
+        let options =
+            MountOptions { source: host.store.url().to_string(), read_only: true, ..Default::default() };
         let point = workshop.mount_point();
         let _session = Session::mount(Arc::new(Mounted { view, root }), &point, &options, |_| on_end())
             .map_err(|cause| Error::io("mount on", &point, cause).hint("a worker needs access to FUSE"))?;

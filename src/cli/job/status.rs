@@ -105,13 +105,15 @@ impl Status {
         self.format.show(status, &fields)?;
 
         let is_running = |job: &report::Job| job.is(JobState::Dispatched) || job.is(JobState::CancelPending);
-        let jobs: Vec<_> = status.jobs.iter().filter(|job| self.all || is_running(job) || job.cause.is_some()).collect();
+        let jobs: Vec<_> =
+            status.jobs.iter().filter(|job| self.all || is_running(job) || job.cause.is_some()).collect();
         if jobs.is_empty() {
             return Ok(());
         }
         output::line("")?;
         self.format.list(["ID", "JOB", "STATE", "SINCE", "WORKER", "DETAIL"], jobs, |job| {
-            let (worker, detail) = (or_dash(job.worker.as_ref()), or_dash(job.cause.as_ref().or(job.artifact.as_ref())));
+            let (worker, detail) =
+                (or_dash(job.worker.as_ref()), or_dash(job.cause.as_ref().or(job.artifact.as_ref())));
             [job.id.clone(), job.name.clone(), job.state.clone(), format_time(job.updated), worker, detail]
         })
     }

@@ -11,8 +11,8 @@ use crate::Result;
 use crate::base::id::Token;
 use crate::job::manifest::{Dep, Planned};
 use crate::job::results::Output;
-use crate::job::state::{GroupState, JobState};
 use crate::job::state::JobState::*;
+use crate::job::state::{GroupState, JobState};
 use crate::job::{PackageName, Project, Target};
 use crate::tree::Snapshot;
 
@@ -37,8 +37,8 @@ pub(in crate::job) struct Claim {
 pub(in crate::job) struct Materials {
     pub(in crate::job) source: Option<Snapshot>,
     pub(in crate::job) deps: BTreeMap<PackageName, Output>,
-    /// Whether other jobs wait for it, and so may read what it builds.
-    pub(in crate::job) is_needed: bool,
+    /// Whether other jobs read what it builds.
+    pub(in crate::job) is_read: bool,
 }
 
 /// Whether an attempt should go on.
@@ -50,8 +50,14 @@ pub(in crate::job) enum Standing {
 }
 
 pub(in crate::job) enum Outcome {
-    Built { output: Box<Output>, cached: bool },
-    Failed { key: String, cause: String },
+    Built {
+        output: Box<Output>,
+        cached: bool,
+    },
+    Failed {
+        key: String,
+        cause: String,
+    },
     /// The worker could not do its part, which another may.
     Broken(String),
     /// The worker was told to stop, which does not count against the job.
@@ -60,7 +66,11 @@ pub(in crate::job) enum Outcome {
 
 fn groups_in(turn: &mut Turn<'_>, state: GroupState, target: &Target) -> Result<Vec<GroupKey>> {
     let sql = "SELECT seq FROM job_groups WHERE state = $1 AND target = $2 ORDER BY seq";
-    turn.sql.all(sql, args![state.name(), &**target])?.iter().map(|row| GroupKey::in_row(row, "seq")).collect()
+    turn.sql
+        .all(sql, args![state.name(), &**target])?
+        .iter()
+        .map(|row| GroupKey::in_row(row, "seq"))
+        .collect()
 }
 
 fn input(sql: &mut Connection, group: GroupKey, kind: &str, name: &str) -> Result<Option<Row>> {
@@ -142,7 +152,10 @@ impl Turn<'_> {
         let row = self.job_row(group, ord)?;
         let sql = "INSERT INTO last_good (project, target, package, strong_key) VALUES ($1, $2, $3, $4)
                    ON CONFLICT (project, target, package) DO UPDATE SET strong_key = excluded.strong_key";
-        self.sql.run(sql, args![&*row.text("project")?, &*row.text("target")?, &*row.text("package")?, &*output.key])?;
+        self.sql.run(
+            sql,
+            args![&*row.text("project")?, &*row.text("target")?, &*row.text("package")?, &*output.key],
+        )?;
         for waiter in self.waiters(group, ord)? {
             let sql = "UPDATE jobs SET waiting = waiting - 1 WHERE grp = $1 AND ord = $2 RETURNING waiting";
             if self.sql.one(sql, args![group, waiter])?.int("waiting")? == 0 {
@@ -186,13 +199,16 @@ impl Database {
                     Some(name) => Some(sql.one(built, args![&**name, group])?),
                     None => input(sql, group, "package", package)?,
                 };
-                deps.extend(row.map(|row| row.json("json")).transpose()?.map(|output| (package.clone(), output)));
+                deps.extend(
+                    row.map(|row| row.json("json")).transpose()?.map(|output| (package.clone(), output)),
+                );
             }
             let stored = "SELECT json FROM inputs WHERE grp = $1 AND kind = 'source' AND name = $2";
             let path = claim.job.source.as_ref().map(|path| path.to_string_lossy());
             let source = path.map(|path| sql.one(stored, args![group, &*path])?.json("json")).transpose()?;
-            let waiter = "SELECT waiter FROM edges WHERE grp = $1 AND needed = $2 LIMIT 1";
-            Ok(Materials { source, deps, is_needed: sql.first(waiter, args![group, claim.lease.ord])?.is_some() })
+            let own = sql
+                .one("SELECT is_read FROM jobs WHERE grp = $1 AND ord = $2", args![group, claim.lease.ord])?;
+            Ok(Materials { source, deps, is_read: own.int("is_read")? != 0 })
         })
     }
 
@@ -205,7 +221,9 @@ impl Database {
                 _ => return Ok(Standing::Lost),
             };
             let sql = "UPDATE jobs SET lease_ends = $3, log_tail = $4 WHERE grp = $1 AND ord = $2";
-            turn.sql.run(sql, args![lease.group, lease.ord, turn.now + millis(by), log_tail]).map(|()| standing)
+            turn.sql
+                .run(sql, args![lease.group, lease.ord, turn.now + millis(by), log_tail])
+                .map(|()| standing)
         })
     }
 
@@ -219,7 +237,9 @@ impl Database {
                     turn.confirm_cancel(group, ord, "")?;
                     return turn.settle(group).map(|()| Standing::Canceled);
                 }
-                (Some(Dispatched), Outcome::Built { output, cached }) => turn.accept_build(group, ord, output, *cached)?,
+                (Some(Dispatched), Outcome::Built { output, cached }) => {
+                    turn.accept_build(group, ord, output, *cached)?
+                }
                 (Some(Dispatched), Outcome::Failed { key, cause }) => {
                     let sql = "UPDATE jobs SET strong_key = $3, log_tail = '' WHERE grp = $1 AND ord = $2";
                     turn.sql.run(sql, args![group, ord, &**key])?;
@@ -228,7 +248,10 @@ impl Database {
                 }
                 (Some(Dispatched), Outcome::Broken(cause)) => turn.lose(group, ord, cause)?,
                 (Some(Dispatched), Outcome::Stopped) => {
-                    turn.sql.run("UPDATE jobs SET attempts = attempts - 1 WHERE grp = $1 AND ord = $2", args![group, ord])?;
+                    turn.sql.run(
+                        "UPDATE jobs SET attempts = attempts - 1 WHERE grp = $1 AND ord = $2",
+                        args![group, ord],
+                    )?;
                     turn.lose(group, ord, "its worker was stopped")?;
                 }
                 _ => return Ok(Standing::Lost),

@@ -1,6 +1,6 @@
 //! A group's life outside dispatching: how it is made, canceled, retried and let go of.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
 use super::moves::Which;
@@ -72,16 +72,25 @@ impl Database {
         })
     }
 
-    pub(in crate::job) fn store_manifest(&self, group: GroupKey, manifest: &Manifest, inputs: &Inputs) -> Result<()> {
+    pub(in crate::job) fn store_manifest(
+        &self,
+        group: GroupKey,
+        manifest: &Manifest,
+        inputs: &Inputs,
+    ) -> Result<()> {
         let yaml = serde_yaml::to_string(manifest).map_err(|cause| Error::bad_input(cause.to_string()))?;
         let sources = inputs.sources.iter().map(|(path, tree)| ("source", &**path, to_json(tree)));
         let packages = inputs.last_good.iter().map(|(name, output)| ("package", &**name, to_json(output)));
-        let rows = sources.chain(packages).map(|(kind, name, json)| Ok(args![group, kind, name, &*json?].clone()));
+        let rows =
+            sources.chain(packages).map(|(kind, name, json)| Ok(args![group, kind, name, &*json?].clone()));
         let rows: Vec<_> = rows.collect::<Result<_>>()?;
         self.write(|turn| {
             let state = turn.state_of(group)?;
             if state != GroupState::Triggered {
-                return Err(Error::conflict(format!("it became {} while its sources were stored", state.name())));
+                return Err(Error::conflict(format!(
+                    "it became {} while its sources were stored",
+                    state.name()
+                )));
             }
             turn.sql.run("INSERT INTO manifests (grp, yaml) VALUES ($1, $2)", args![group, &*yaml])?;
             turn.sql.insert("inputs (grp, kind, name, json)", &rows)?;
@@ -95,20 +104,41 @@ impl Database {
     pub(in crate::job) fn queue(&self, group: GroupKey) -> Result<()> {
         let sql = "SELECT yaml, critical_path FROM manifests JOIN job_groups ON seq = grp WHERE grp = $1";
         let row = self.read(|connection| connection.one(sql, args![group]))?;
-        let priority = if row.int("critical_path")? == 0 { Priority::Creation } else { Priority::CriticalPath };
-        let parsed = serde_yaml::from_str(&row.text("yaml")?).map_err(|cause| Error::bad_input(cause.to_string()));
-        let (edges, manifest) = match parsed.and_then(|manifest: Manifest| Ok((manifest.edges()?, manifest))) {
+        let priority =
+            if row.int("critical_path")? == 0 { Priority::Creation } else { Priority::CriticalPath };
+        let parsed =
+            serde_yaml::from_str(&row.text("yaml")?).map_err(|cause| Error::bad_input(cause.to_string()));
+        let (edges, manifest) = match parsed.and_then(|manifest: Manifest| Ok((manifest.edges()?, manifest)))
+        {
             Err(error) if error.kind() == ErrorKind::BadInput => {
                 return self.reject(group, &format!("its manifest is bad: {error}"));
             }
             checked => checked?,
         };
         let (places, cycles) = (edges.places(priority), manifest.cycles());
+        let read: HashSet<_> =
+            manifest.jobs.iter().flat_map(|job| &job.deps).flat_map(|dep| &dep.job).collect();
         let (mut job_rows, mut edge_rows) = (Vec::new(), Vec::new());
         for (ord, (job, needs)) in manifest.jobs.iter().zip(&edges.needs).enumerate() {
-            let (id, json, cycle) = (new_ksuid(), to_json(job)?, cycles.get(&job.package).copied().unwrap_or(0));
-            let (name, package) = (&*job.name, &*job.package);
-            job_rows.push(args![group, ord, &*id, name, package, &*json, cycle, places[ord], needs.len(), 0_i64].clone());
+            let (id, json, cycle) =
+                (new_ksuid(), to_json(job)?, cycles.get(&job.package).copied().unwrap_or(0));
+            let (name, package, is_read) = (&*job.name, &*job.package, i64::from(read.contains(&job.name)));
+            job_rows.push(
+                args![
+                    group,
+                    ord,
+                    &*id,
+                    name,
+                    package,
+                    &*json,
+                    cycle,
+                    places[ord],
+                    needs.len(),
+                    is_read,
+                    0_i64
+                ]
+                .clone(),
+            );
             edge_rows.extend(needs.iter().map(|&needed| args![group, needed, ord].clone()));
         }
         self.write(|turn| {
@@ -116,7 +146,8 @@ impl Database {
                 return Ok(());
             }
             job_rows.iter_mut().for_each(|[.., updated]| *updated = turn.now.into());
-            let columns = "jobs (grp, ord, id, name, package, planned, cycle_number, place, waiting, updated)";
+            let columns =
+                "jobs (grp, ord, id, name, package, planned, cycle_number, place, waiting, is_read, updated)";
             turn.sql.insert(columns, &job_rows)?;
             turn.sql.insert("edges (grp, needed, waiter)", &edge_rows)?;
             turn.record_new_jobs(group)?;
@@ -198,7 +229,9 @@ impl Database {
     /// The key of the package's artifact that a job last built or adopted.
     pub(in crate::job) fn last_good(&self, manifest: &Manifest, package: &str) -> Result<Option<String>> {
         let sql = "SELECT strong_key FROM last_good WHERE project = $1 AND target = $2 AND package = $3";
-        let row = self.read(|connection| connection.first(sql, args![&*manifest.project, &*manifest.target, package]))?;
+        let row = self.read(|connection| {
+            connection.first(sql, args![&*manifest.project, &*manifest.target, package])
+        })?;
         row.map(|row| row.text("strong_key")).transpose()
     }
 }

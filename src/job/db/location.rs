@@ -23,19 +23,25 @@ impl Location {
     pub(crate) fn of(host: &Host, flag: Option<&str>) -> Result<Self> {
         match flag.or(host.config.database.as_deref()) {
             Some(text) => Self::parse(text),
-            None => Ok(Self::Sqlite(Config::data_dir()?.join(format!("jobs/{}.sqlite", host.store.format().id)))),
+            None => {
+                Ok(Self::Sqlite(Config::data_dir()?.join(format!("jobs/{}.sqlite", host.store.format().id))))
+            }
         }
     }
 
     /// An error never quotes the text, because a malformed URL cannot be redacted.
     fn parse(text: &str) -> Result<Self> {
         let refuse = || {
-            Error::bad_input("the database is not given as postgres://USER:PASSWORD@HOST/NAME, sqlite:PATH or a path")
-                .hint("check --database and FACETFS_DATABASE, and percent-encode any of @ / ? # in a password")
+            Error::bad_input(
+                "the database is not given as postgres://USER:PASSWORD@HOST/NAME, sqlite:PATH or a path",
+            )
+            .hint("check --database and FACETFS_DATABASE, and percent-encode any of @ / ? # in a password")
         };
         if text.starts_with("postgres://") || text.starts_with("postgresql://") {
             let url = Url::parse(text).map_err(|_| refuse())?;
-            let spilled = url.fragment().is_some() || url.path().contains('@') || url.query().is_some_and(|it| it.contains('@'));
+            let spilled = url.fragment().is_some()
+                || url.path().contains('@')
+                || url.query().is_some_and(|it| it.contains('@'));
             return if spilled { Err(refuse()) } else { Ok(Self::Postgres(url)) };
         }
         let path = match text.strip_prefix("sqlite:") {
@@ -65,9 +71,12 @@ impl Location {
 
     pub(super) fn redact(&self, message: String) -> String {
         let Self::Postgres(url) = self else { return message };
-        let in_query = url.query_pairs().filter(|(name, _)| name == "password").map(|(_, value)| value.into_owned());
+        let in_query =
+            url.query_pairs().filter(|(name, _)| name == "password").map(|(_, value)| value.into_owned());
         let secrets = url.password().map(str::to_owned).into_iter().chain(in_query);
-        secrets.filter(|secret| !secret.is_empty()).fold(message, |text, secret| text.replace(&secret, "[redacted]"))
+        secrets
+            .filter(|secret| !secret.is_empty())
+            .fold(message, |text, secret| text.replace(&secret, "[redacted]"))
     }
 }
 

@@ -17,9 +17,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-pub(super) use dispatch::{Claim, Lease, Materials, Outcome, Standing};
-pub(crate) use groups::{GroupKey, Policy};
+pub(super) use dispatch::{Claim, Materials, Outcome, Standing};
 pub(super) use groups::Inputs;
+pub(crate) use groups::Policy;
 pub(crate) use location::Location;
 use moves::Turn;
 use sql::{Connection, args};
@@ -32,7 +32,8 @@ use crate::{Error, ErrorKind, Result};
 
 const MIGRATIONS: &[&str] = &[include_str!("../migrations/0001_groups_and_jobs.sql")];
 /// The number of the advisory lock spells "facetfs".
-const POSTGRES_BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT 1 FROM pg_advisory_xact_lock(28817726883784307)";
+const POSTGRES_BEGIN: &str =
+    "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT 1 FROM pg_advisory_xact_lock(28817726883784307)";
 
 /// Milliseconds since 1970.
 type Clock = Arc<dyn Fn() -> i64 + Send + Sync>;
@@ -60,7 +61,8 @@ fn schema_version(sql: &mut Connection) -> Result<usize> {
     if sql.first(exists, &[])?.is_none() {
         return Ok(0);
     }
-    Ok(sql.one("SELECT COALESCE(MAX(version), 0) AS version FROM schema_versions", &[])?.int("version")? as usize)
+    Ok(sql.one("SELECT COALESCE(MAX(version), 0) AS version FROM schema_versions", &[])?.int("version")?
+        as usize)
 }
 
 impl Database {
@@ -106,10 +108,14 @@ impl Database {
                 sql.run("INSERT INTO settings (name, value) VALUES ('store', $1) ON CONFLICT DO NOTHING", args![&*store])
             })?;
         }
-        let owner = self.read(|sql| sql.one("SELECT value FROM settings WHERE name = 'store'", &[])?.text("value"))?;
+        let owner =
+            self.read(|sql| sql.one("SELECT value FROM settings WHERE name = 'store'", &[])?.text("value"))?;
         if owner != store {
-            return Err(Error::conflict(format!("database {} serves the store {owner}, and not {store}", self.location))
-                .hint("pass the --store that goes with it, or another --database"));
+            return Err(Error::conflict(format!(
+                "database {} serves the store {owner}, and not {store}",
+                self.location
+            ))
+            .hint("pass the --store that goes with it, or another --database"));
         }
         Ok(self)
     }
@@ -124,9 +130,9 @@ impl Database {
             let now = match &self.clock {
                 Some(clock) => clock(),
                 // One clock for the whole fleet, so that a worker's own cannot end a lease.
-                None if sql.is_postgres() => {
-                    sql.one("SELECT (EXTRACT(EPOCH FROM clock_timestamp()) * 1000)::BIGINT AS ms", &[])?.int("ms")?
-                }
+                None if sql.is_postgres() => sql
+                    .one("SELECT (EXTRACT(EPOCH FROM clock_timestamp()) * 1000)::BIGINT AS ms", &[])?
+                    .int("ms")?,
                 None => now().timestamp_millis(),
             };
             work(&mut Turn { sql, now, actor: &self.actor })
@@ -140,7 +146,8 @@ impl Database {
         work: impl FnOnce(&mut Connection) -> Result<T>,
     ) -> Result<T> {
         let mut kept = self.connection.lock();
-        let begin = |mut sql: Connection| sql.script(if sql.is_postgres() { postgres } else { sqlite }).map(|()| sql);
+        let begin =
+            |mut sql: Connection| sql.script(if sql.is_postgres() { postgres } else { sqlite }).map(|()| sql);
         // The server may have closed a connection that was idle.
         let reused = kept.take().and_then(|sql| begin(sql).ok());
         let mut sql = reused.map_or_else(|| Connection::open(&self.location).and_then(begin), Ok)?;

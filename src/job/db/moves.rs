@@ -32,13 +32,21 @@ impl Turn<'_> {
         self.sql.one("SELECT state FROM job_groups WHERE seq = $1", args![group])?.text("state")?.parse()
     }
 
-    pub(super) fn record_group(&mut self, group: GroupKey, from: &str, to: GroupState, cause: &str) -> Result<()> {
+    pub(super) fn record_group(
+        &mut self,
+        group: GroupKey,
+        from: &str,
+        to: GroupState,
+        cause: &str,
+    ) -> Result<()> {
         let args = args![group, from, to.name(), self.now, self.actor, cause];
         self.sql.run(&format!("{RECORD} VALUES ($1, -1, $2, $3, $4, $5, $6)"), args)
     }
 
     pub(super) fn record_new_jobs(&mut self, group: GroupKey) -> Result<()> {
-        let sql = format!("{RECORD} SELECT grp, ord, '', state, updated, $2, '' FROM jobs WHERE grp = $1 ORDER BY ord");
+        let sql = format!(
+            "{RECORD} SELECT grp, ord, '', state, updated, $2, '' FROM jobs WHERE grp = $1 ORDER BY ord"
+        );
         self.sql.run(&sql, args![group, self.actor])
     }
 
@@ -71,9 +79,13 @@ impl Turn<'_> {
         };
         let mut args = args![group, from.name(), to.name(), self.now, cause].to_vec();
         args.extend(ord);
-        let record = format!("{RECORD} SELECT grp, ord, state, $3, $4, ${}, $5 FROM jobs WHERE {filter}", args.len() + 1);
+        let record = format!(
+            "{RECORD} SELECT grp, ord, state, $3, $4, ${}, $5 FROM jobs WHERE {filter}",
+            args.len() + 1
+        );
         self.sql.run(&record, &[&args[..], args![self.actor]].concat())?;
-        let update = format!("UPDATE jobs SET state = $3, updated = $4, cause = $5 WHERE {filter} RETURNING ord");
+        let update =
+            format!("UPDATE jobs SET state = $3, updated = $4, cause = $5 WHERE {filter} RETURNING ord");
         Ok(self.sql.first(&update, &args)?.is_some())
     }
 
@@ -93,16 +105,25 @@ impl Turn<'_> {
     }
 
     pub(super) fn waiters(&mut self, group: GroupKey, ord: i64) -> Result<Vec<i64>> {
-        let rows = self.sql.all("SELECT waiter FROM edges WHERE grp = $1 AND needed = $2", args![group, ord])?;
+        let rows =
+            self.sql.all("SELECT waiter FROM edges WHERE grp = $1 AND needed = $2", args![group, ord])?;
         rows.iter().map(|row| row.int("waiter")).collect()
     }
 
     /// Marks all that waits for a job which will not be built.
     pub(super) fn fail_dependents(&mut self, group: GroupKey, ord: i64) -> Result<()> {
-        let name = self.sql.one("SELECT name FROM jobs WHERE grp = $1 AND ord = $2", args![group, ord])?.text("name")?;
+        let name = self
+            .sql
+            .one("SELECT name FROM jobs WHERE grp = $1 AND ord = $2", args![group, ord])?
+            .text("name")?;
         let (cause, mut pending) = (format!("{name} was not built"), self.waiters(group, ord)?);
         while let Some(ord) = pending.pop() {
-            if self.move_jobs(group, Which::One(ord), (JobState::Schedulable, JobState::DependencyFailed), &cause)? {
+            if self.move_jobs(
+                group,
+                Which::One(ord),
+                (JobState::Schedulable, JobState::DependencyFailed),
+                &cause,
+            )? {
                 pending.extend(self.waiters(group, ord)?);
             }
         }
@@ -130,7 +151,10 @@ impl Turn<'_> {
                 self.move_group(group, GroupState::Complete, "")
             }
             GroupState::FailureCleanup => {
-                let cause = self.sql.one("SELECT cause FROM job_groups WHERE seq = $1", args![group])?.text("cause")?;
+                let cause = self
+                    .sql
+                    .one("SELECT cause FROM job_groups WHERE seq = $1", args![group])?
+                    .text("cause")?;
                 self.move_jobs(group, Which::All, (Schedulable, DependencyFailed), &cause)?;
                 self.move_group(group, GroupState::Failed, &cause)
             }

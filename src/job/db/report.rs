@@ -13,7 +13,8 @@ use crate::job::state::{GroupState, JobState};
 use crate::{Error, Result};
 
 const GROUPS: &str = "SELECT seq, id, state, project, target, cause, created, updated FROM job_groups";
-const JOBS: &str = "SELECT id, name, package, state, attempts, worker, started, updated, cause, strong_key, cached,
+const JOBS: &str =
+    "SELECT id, name, package, state, attempts, worker, started, updated, cause, strong_key, cached,
                     shape, cycle_number FROM jobs";
 
 #[derive(Clone, Serialize)]
@@ -108,7 +109,8 @@ impl Group {
     }
 
     fn summarize(self, sql: &mut Connection) -> Result<Summary> {
-        let rows = sql.all("SELECT state, COUNT(*) AS n FROM jobs WHERE grp = $1 GROUP BY state", args![self.key])?;
+        let rows =
+            sql.all("SELECT state, COUNT(*) AS n FROM jobs WHERE grp = $1 GROUP BY state", args![self.key])?;
         let counts = rows.iter().map(|row| Ok((row.text("state")?, row.int("n")?))).collect::<Result<_>>()?;
         Ok(Summary { group: self, counts })
     }
@@ -142,13 +144,20 @@ impl Job {
 fn cycles_of(jobs: &[Job]) -> Vec<Cycle> {
     let mut cycles = BTreeMap::<i64, BTreeMap<&str, Vec<Option<&str>>>>::new();
     for job in jobs.iter().filter(|job| job.cycle != 0) {
-        cycles.entry(job.cycle).or_default().entry(&job.package).or_default().push(job.content_digest.as_deref());
+        cycles
+            .entry(job.cycle)
+            .or_default()
+            .entry(&job.package)
+            .or_default()
+            .push(job.content_digest.as_deref());
     }
     let judge = |members: BTreeMap<&str, Vec<Option<&str>>>| {
         let (mut changing, mut known) = (Vec::new(), true);
         for (&package, rounds) in &members {
             match rounds[..] {
-                [.., Some(before), Some(last)] => changing.extend((before != last).then(|| package.to_owned())),
+                [.., Some(before), Some(last)] => {
+                    changing.extend((before != last).then(|| package.to_owned()))
+                }
                 _ => known = false,
             }
         }
@@ -159,7 +168,8 @@ fn cycles_of(jobs: &[Job]) -> Vec<Cycle> {
 }
 
 pub(crate) fn no_such_group(name: &str) -> Error {
-    Error::not_found(format!("there is no job group {name}")).hint("see `facetfs job list`, and check --database")
+    Error::not_found(format!("there is no job group {name}"))
+        .hint("see `facetfs job list`, and check --database")
 }
 
 impl Database {
@@ -176,7 +186,10 @@ impl Database {
     }
 
     pub(crate) fn find_group(&self, id: &str) -> Result<Option<Group>> {
-        self.read(|sql| sql.first(&format!("{GROUPS} WHERE id = $1"), args![id]))?.as_ref().map(Group::in_row).transpose()
+        self.read(|sql| sql.first(&format!("{GROUPS} WHERE id = $1"), args![id]))?
+            .as_ref()
+            .map(Group::in_row)
+            .transpose()
     }
 
     /// By id, by a unique prefix of one, or `latest`.

@@ -11,11 +11,11 @@ use crate::{Error, ErrorKind, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const STATEMENT_TIMEOUT: Duration = Duration::from_secs(120);
-const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 60000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL";
+const SQLITE_SETUP: &str =
+    "PRAGMA busy_timeout = 60000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL";
 /// A client that stalls loses the lock. And every statement here has an index, which the planner must
 /// use even before it has statistics of a new group.
-const POSTGRES_SETUP: &str =
-    "SET idle_in_transaction_session_timeout = '30s'; SET enable_seqscan = off; SET enable_sort = off; SET jit = off";
+const POSTGRES_SETUP: &str = "SET idle_in_transaction_session_timeout = '30s'; SET enable_seqscan = off; SET enable_sort = off; SET jit = off";
 
 #[derive(Clone)]
 pub(super) enum Arg {
@@ -90,15 +90,21 @@ fn wait<T>(
     work: impl Future<Output = sqlx::Result<T>>,
 ) -> Result<T> {
     let result = runtime.block_on(async { tokio::time::timeout(limit, work).await });
-    result.unwrap_or_else(|_| Err(std::io::Error::from(std::io::ErrorKind::TimedOut).into())).map_err(|cause| {
-        let (kind, message) = match cause.as_database_error() {
-            Some(refusal) => (kind_of(location, &refusal.code().unwrap_or_default()), refusal.message().to_owned()),
-            None if matches!(cause, sqlx::Error::Configuration(_)) => (ErrorKind::BadInput, cause.to_string()),
-            None => (ErrorKind::Unreachable, cause.to_string()),
-        };
-        Error::new(kind, format!("database {location}: {}", location.redact(message)))
-            .hint("check the database, and --database or FACETFS_DATABASE")
-    })
+    result.unwrap_or_else(|_| Err(std::io::Error::from(std::io::ErrorKind::TimedOut).into())).map_err(
+        |cause| {
+            let (kind, message) = match cause.as_database_error() {
+                Some(refusal) => {
+                    (kind_of(location, &refusal.code().unwrap_or_default()), refusal.message().to_owned())
+                }
+                None if matches!(cause, sqlx::Error::Configuration(_)) => {
+                    (ErrorKind::BadInput, cause.to_string())
+                }
+                None => (ErrorKind::Unreachable, cause.to_string()),
+            };
+            Error::new(kind, format!("database {location}: {}", location.redact(message)))
+                .hint("check the database, and --database or FACETFS_DATABASE")
+        },
+    )
 }
 
 fn kind_of(location: &Location, code: &str) -> ErrorKind {
@@ -120,7 +126,8 @@ fn kind_of(location: &Location, code: &str) -> ErrorKind {
 impl Connection {
     pub(super) fn open(location: &Location) -> Result<Self> {
         sqlx::any::install_default_drivers();
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Error::from_io)?;
+        let runtime =
+            tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Error::from_io)?;
         let inner = wait(&runtime, location, CONNECT_TIMEOUT, AnyConnection::connect(&location.url()))?;
         let mut connection = Self { inner, runtime, location: location.clone() };
         if connection.is_postgres() {
@@ -172,7 +179,8 @@ impl Connection {
     /// `into` is a table with its list of columns.
     pub(super) fn insert<const N: usize>(&mut self, into: &str, rows: &[[Arg; N]]) -> Result<()> {
         for rows in rows.chunks(500 / N) {
-            let row = |row| (1..=N).map(|column| format!("${}", row * N + column)).collect::<Vec<_>>().join(", ");
+            let row =
+                |row| (1..=N).map(|column| format!("${}", row * N + column)).collect::<Vec<_>>().join(", ");
             let values = (0..rows.len()).map(row).collect::<Vec<_>>().join("), (");
             self.run(&format!("INSERT INTO {into} VALUES ({values})"), rows.as_flattened())?;
         }

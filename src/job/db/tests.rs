@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
+use super::dispatch::Lease;
+use super::groups::GroupKey;
 use super::*;
 use crate::cas::Digest;
 use crate::job::Target;
@@ -38,7 +40,8 @@ fn manifest(jobs: &str) -> Manifest {
         let (name, needs) = word.split_once(':').unwrap_or((word, ""));
         format!("{{name: {name}, package: {name}, after: [{needs}]}},")
     };
-    Manifest::parse(&format!("{{project: p, jobs: [{}]}}", jobs.split(' ').map(job).collect::<String>())).unwrap()
+    Manifest::parse(&format!("{{project: p, jobs: [{}]}}", jobs.split(' ').map(job).collect::<String>()))
+        .unwrap()
 }
 
 impl Rig {
@@ -112,7 +115,13 @@ impl Rig {
         }
         let status = self.database.status(group).unwrap();
         assert_eq!(group_state.unwrap().name(), status.summary.group.state);
-        assert!(status.jobs.iter().enumerate().all(|(at, job)| job.is(states[&at]) && job.attempts <= ATTEMPTS.into()));
+        assert!(
+            status
+                .jobs
+                .iter()
+                .enumerate()
+                .all(|(at, job)| job.is(states[&at]) && job.attempts <= ATTEMPTS.into())
+        );
         let all = |holds: fn(&JobState) -> bool| states.values().all(holds);
         assert_eq!(group_state == Some(GroupState::Complete), all(|state| *state == JobState::Built));
         if status.summary.group.has_ended() {
@@ -127,7 +136,10 @@ fn random_events_keep_every_rule_and_a_retry_completes_every_group() {
     for seed in 0..40 {
         let (rig, random) = (Rig::new(), &mut fastrand::Rng::with_seed(seed));
         let manifests = [(); 2].map(|()| random_graph(random, 6).plan(&[], 2).unwrap());
-        let groups = [rig.submit(&manifests[0], Priority::Creation), rig.submit(&manifests[1], Priority::CriticalPath)];
+        let groups = [
+            rig.submit(&manifests[0], Priority::Creation),
+            rig.submit(&manifests[1], Priority::CriticalPath),
+        ];
         // Each attempt, with the time at which its lease ends.
         let mut held = Vec::<(Lease, i64)>::new();
         for _ in 0..80 {
@@ -147,7 +159,10 @@ fn random_events_keep_every_rule_and_a_retry_completes_every_group() {
                 }
                 16..18 if !held.is_empty() => {
                     let (lease, ends) = random.choice(held.iter_mut()).unwrap();
-                    assert_eq!(rig.database.renew(*lease, LEASE, "").unwrap() == Standing::Lost, *ends <= now);
+                    assert_eq!(
+                        rig.database.renew(*lease, LEASE, "").unwrap() == Standing::Lost,
+                        *ends <= now
+                    );
                     *ends = if *ends <= now { *ends } else { now + millis(LEASE) };
                 }
                 18..21 => rig.pass(LEASE / 2),
@@ -172,7 +187,11 @@ fn random_events_keep_every_rule_and_a_retry_completes_every_group() {
             }
             assert_eq!(rig.state(group), "complete", "seed {seed}");
             rig.audit(group, manifest);
-            rig.database.history(group).unwrap().into_iter().for_each(|step| *seen.entry(step.state).or_default() += 1);
+            rig.database
+                .history(group)
+                .unwrap()
+                .into_iter()
+                .for_each(|step| *seen.entry(step.state).or_default() += 1);
         }
     }
     assert_eq!(seen.len(), 9 + 10, "some state was never reached: {seen:?}");
@@ -181,7 +200,8 @@ fn random_events_keep_every_rule_and_a_retry_completes_every_group() {
 #[test]
 fn the_oldest_group_goes_first_and_the_next_starts_only_for_an_idle_worker() {
     let rig = Rig::new();
-    let elsewhere = rig.submit(&Manifest { target: "other".parse().unwrap(), ..manifest("z") }, Priority::Creation);
+    let elsewhere =
+        rig.submit(&Manifest { target: "other".parse().unwrap(), ..manifest("z") }, Priority::Creation);
     rig.submit(&manifest("a b c:a"), Priority::Creation);
     let second = rig.submit(&manifest("x y"), Priority::Creation);
     let (a, b) = (rig.claim().unwrap(), rig.claim().unwrap());
@@ -225,7 +245,10 @@ fn the_watchdog_ends_or_continues_what_nobody_else_would() {
     rig.database.store_manifest(created, &manifest("a"), &Inputs::default()).unwrap();
     rig.database.store_manifest(damaged, &manifest("a:b b:a"), &Inputs::default()).unwrap();
     rig.database.patrol().unwrap();
-    assert_eq!([stuck, silent, created, damaged].map(|it| rig.state(it)), ["failed", "triggered", "queued", "failed"]);
+    assert_eq!(
+        [stuck, silent, created, damaged].map(|it| rig.state(it)),
+        ["failed", "triggered", "queued", "failed"]
+    );
     rig.pass(LEASE);
     rig.database.patrol().unwrap();
     assert_eq!((claim.lease.group, &*rig.state(silent)), (stuck, "failed"));

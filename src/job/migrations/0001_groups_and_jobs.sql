@@ -50,6 +50,8 @@ CREATE TABLE jobs (
     -- The number of its package's cycle, or 0.
     cycle_number BIGINT NOT NULL,
     place BIGINT NOT NULL,
+    -- Whether other jobs read what it builds.
+    is_read BIGINT NOT NULL,
     -- How many of the jobs that it needs are not built.
     waiting BIGINT NOT NULL,
     state TEXT NOT NULL DEFAULT 'pending',

@@ -85,3 +85,42 @@ pub(crate) fn roots(store: &Store) -> Result<Vec<Root>> {
     };
     Ok(live_records(store, JOBS_DIR, |key| key.ends_with(".yaml"))?.into_iter().map(root).collect())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::job::Graph;
+    use crate::job::db::{Location, Policy};
+    use crate::job::submit::{Submission, submit};
+    use crate::tree::TreePath;
+
+    #[test]
+    fn the_sources_of_a_group_are_roots_until_it_is_pruned() {
+        let dir = tempfile::tempdir().unwrap();
+        let host = Host::for_test(dir.path());
+        let database = Database::create(Location::Sqlite(dir.path().join("db")), host.store.format().id);
+        let database = Arc::new(database.unwrap());
+        std::fs::create_dir_all(dir.path().join("src/lib")).unwrap();
+        let graph = Graph::parse("{project: core, packages: {a: {source: src, command: make}}}").unwrap();
+        let submission = Submission {
+            manifest: graph.plan(&[], 1),
+            source_dir: dir.path(),
+            policy: Policy { priority: Default::default(), attempts: 1 },
+            progress: Default::default(),
+        };
+        let id = submit(&host, &database, submission).unwrap();
+        assert!(prune(&host.store, &database, Duration::ZERO).unwrap().is_empty());
+
+        let [Root { account, snapshot, .. }] = &roots(&host.store).unwrap()[..] else {
+            panic!("not one root")
+        };
+        let found =
+            snapshot.reader(&host.cas).resolve(&snapshot.tree, &TreePath::parse("sources/a/lib").unwrap());
+        assert!(account == "jobs/core" && found.unwrap().is_some());
+        database.cancel(database.resolve_group(&id).unwrap().key).unwrap();
+        assert_eq!(prune(&host.store, &database, Duration::ZERO).unwrap(), [id]);
+        assert!(roots(&host.store).unwrap().is_empty());
+    }
+}

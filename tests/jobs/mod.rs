@@ -91,7 +91,7 @@ impl Farm {
 
     /// The workers' mounts and directories.
     fn leftovers(&self) -> String {
-        self.host.sh(r#"grep -F "$PWD" /proc/mounts || true; find state* -path '*/workers/*' -prune"#)
+        self.host.sh(r#"grep -F "$PWD/state" /proc/mounts || true; find state* -path '*/workers/*' -prune"#)
     }
 
     /// The records that keep trees for groups.

@@ -360,11 +360,14 @@ impl Submit {
 impl Worker {
     fn run(self, context: &Context) -> Result<()> {
         let (host, database) = (context.host()?, self.database.create(context)?);
-        let (stop, unmounted) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicBool::new(false)));
+        let [stop, signalled, unmounted] = [(); 3].map(|()| Arc::new(AtomicBool::new(false)));
         for signal in [SIGINT, SIGTERM, SIGHUP] {
             // A second signal ends the process at once.
-            signal_hook::flag::register_conditional_default(signal, stop.clone()).map_err(Error::from_io)?;
-            signal_hook::flag::register(signal, stop.clone()).map_err(Error::from_io)?;
+            signal_hook::flag::register_conditional_default(signal, signalled.clone())
+                .map_err(Error::from_io)?;
+            for flag in [&signalled, &stop] {
+                signal_hook::flag::register(signal, flag.clone()).map_err(Error::from_io)?;
+            }
         }
         let cache = host.cas.enable_cache(host.config.cache_size())?.clone();
         parallel::spawn("scrub", move || cache.recover());

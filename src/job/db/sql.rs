@@ -14,8 +14,10 @@ const STATEMENT_TIMEOUT: Duration = Duration::from_secs(120);
 const SQLITE_SETUP: &str =
     "PRAGMA busy_timeout = 60000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL";
 /// A client that stalls loses the lock. And every statement here has an index, which the planner must
-/// use even before it has statistics of a new group.
-const POSTGRES_SETUP: &str = "SET idle_in_transaction_session_timeout = '30s'; SET enable_seqscan = off; SET enable_sort = off; SET jit = off";
+/// use even before it has statistics of a new group. A bitmap scan would read the entry of every job
+/// that has ever run again and again, because only a plain index scan marks dead entries.
+const POSTGRES_SETUP: &str = "SET idle_in_transaction_session_timeout = '30s'; \
+    SET enable_seqscan = off; SET enable_bitmapscan = off; SET enable_sort = off; SET jit = off";
 
 #[derive(Clone)]
 pub(super) enum Arg {

@@ -16,6 +16,7 @@ mod doctor;
 mod fuzz;
 mod gc;
 mod host;
+mod job;
 mod repo;
 mod roots;
 mod store;

@@ -7,3 +7,4 @@ mod support;
 mod artifacts;
 mod builds;
 mod core;
+mod jobs;

@@ -50,7 +50,8 @@ pub(super) fn encode(raw: &[u8]) -> Bytes {
         after_header.set_position(HEADER_BYTES as u64);
         context.compress(&mut after_header, raw, ZSTD_LEVEL)
     };
-    let worthwhile = !looks_random(raw) && COMPRESSOR.with_borrow_mut(compress).is_ok_and(|len| len < raw.len() - raw.len() / 32);
+    let worthwhile = !looks_random(raw)
+        && COMPRESSOR.with_borrow_mut(compress).is_ok_and(|len| len < raw.len() - raw.len() / 32);
     if worthwhile {
         frame.shrink_to_fit();
     } else {

@@ -7,6 +7,7 @@ mod diamond;
 mod doctor;
 mod files;
 mod fstab;
+mod job;
 mod label;
 mod maintenance;
 mod manual;
@@ -87,6 +88,9 @@ enum Command {
     Diamond(diamond::Command),
 
     #[command(subcommand)]
+    Job(job::Command),
+
+    #[command(subcommand)]
     Artifact(artifact::Command),
 
     #[command(subcommand)]
@@ -162,6 +166,7 @@ impl Command {
             Self::Bundle(command) => command.run(context),
             Self::Label(command) => command.run(context),
             Self::Diamond(command) => command.run(context),
+            Self::Job(command) => command.run(context),
             Self::Artifact(command) => command.run(context),
             Self::Build(command) => command.run(context),
             Self::Completions { shell } => {
@@ -174,7 +179,7 @@ impl Command {
 
     fn audience(&self) -> Audience {
         match self {
-            Self::Mount(_) => Audience::Log,
+            Self::Mount(_) | Self::Job(job::Command::Worker(_)) => Audience::Log,
             _ => Audience::Person,
         }
     }
@@ -199,7 +204,9 @@ fn raise_open_file_limit() {
 /// By default glibc returns each freed chunk buffer to the kernel, and faults it in again for the next.
 fn tune_allocator() {
     #[cfg(target_env = "gnu")]
-    for (parameter, value) in [(libc::M_MMAP_THRESHOLD, 8 << 20), (libc::M_TRIM_THRESHOLD, 32 << 20), (libc::M_ARENA_MAX, 4)] {
+    for (parameter, value) in
+        [(libc::M_MMAP_THRESHOLD, 8 << 20), (libc::M_TRIM_THRESHOLD, 32 << 20), (libc::M_ARENA_MAX, 4)]
+    {
         // SAFETY: `mallopt` takes plain numbers, and locks what it changes.
         unsafe { libc::mallopt(parameter, value) };
     }

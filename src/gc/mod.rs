@@ -30,6 +30,7 @@ const DIRECTORIES: &[(&str, Option<ListRoots>)] = &[
     ("gc", None),
     ("repos", None),
     ("labels", None),
+    ("jobs", Some(crate::job::roots)),
     ("artifacts", Some(crate::artifact::roots)),
     ("builds", Some(crate::build::roots)),
     ("diamonds", Some(crate::diamond::roots)),

@@ -7,6 +7,7 @@ mod builds;
 mod failure;
 mod folder;
 mod gather;
+mod jobs;
 mod repos;
 mod split;
 mod stored;
@@ -33,6 +34,7 @@ use crate::workspace::Workspaces;
 type MakeChild = fn() -> Child;
 
 const TOP_LEVEL: &[(&str, MakeChild)] = &[
+    ("jobs", || Child::folder(jobs::Jobs)),
     ("artifacts", || Child::folder(artifacts::Artifacts)),
     ("builds", || Child::folder(builds::Builds)),
     ("repos", || Child::folder(repos::Repos)), //

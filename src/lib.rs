@@ -4,6 +4,7 @@
 //! the entry point of the `facetfs` binary.
 
 mod base;
+mod boot;
 mod cas;
 mod cli;
 mod config;

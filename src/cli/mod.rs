@@ -1,5 +1,6 @@
 //! The command line. Each file parses one group of commands, calls a feature, and prints.
 
+mod boot;
 mod bundle;
 mod diamond;
 mod doctor;
@@ -84,6 +85,9 @@ enum Command {
     #[command(subcommand)]
     Diamond(diamond::Command),
 
+    #[command(subcommand)]
+    Boot(boot::Command),
+
     /// Print a shell's completion script
     #[command(
         after_help = "Example:\n  facetfs completions bash > ~/.local/share/bash-completion/completions/facetfs"
@@ -154,6 +158,7 @@ impl Command {
             Self::Bundle(command) => command.run(context),
             Self::Label(command) => command.run(context),
             Self::Diamond(command) => command.run(context),
+            Self::Boot(command) => command.run(context),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "facetfs", &mut script);

@@ -2,6 +2,7 @@
 //!
 //! Each top-level directory is one file here, and one line in [`TOP_LEVEL`].
 
+mod boot;
 mod failure;
 mod folder;
 mod gather;
@@ -31,6 +32,7 @@ use crate::workspace::Workspaces;
 type MakeChild = fn() -> Child;
 
 const TOP_LEVEL: &[(&str, MakeChild)] = &[
+    ("boot", || Child::folder(boot::Boot)),
     ("repos", || Child::folder(repos::Repos)), //
 ];
 

@@ -1,0 +1,48 @@
+//! Puts this host's files at a place, above whatever the sources offer.
+
+use std::path::PathBuf;
+
+use super::manifest::{Files, Published};
+use super::place::{ItemName, Place};
+use super::snapshot::{Outcome, commit};
+use crate::base::progress::Progress;
+use crate::cas::Writer;
+use crate::host::Host;
+use crate::transfer::upload_file;
+use crate::{Error, Result};
+
+/// With `overlay` the place keeps its other items. Without, it has these alone.
+pub(crate) fn publish(
+    host: &Host,
+    place: &Place,
+    items: &[(ItemName, PathBuf)],
+    overlay: bool,
+    progress: &Progress,
+) -> Result<Outcome> {
+    let (writer, mut files) = (Writer::new(&host.cas)?, Files::new());
+    for (name, path) in items {
+        if files.contains_key(&**name) {
+            return Err(Error::bad_input(format!("item {name} is given twice")));
+        }
+        let (_, content) = upload_file(&writer, path, progress)
+            .map_err(|error| error.context(format_args!("item {name}")))?;
+        files.insert(name.to_string(), content);
+        progress.add_file();
+    }
+    commit(&writer, &format!("publish {place}"), |_, manifest| {
+        let earlier = manifest.published.remove(place).filter(|_| overlay);
+        let mut published = earlier.unwrap_or(Published { items: Files::new(), overlay });
+        published.items.extend(files.clone());
+        manifest.published.insert(place.clone(), published);
+        Ok(())
+    })
+}
+
+/// Gives a place back to the sources.
+pub(crate) fn unpublish(host: &Host, place: &Place) -> Result<Outcome> {
+    commit(&Writer::new(&host.cas)?, &format!("unpublish {place}"), |_, manifest| {
+        manifest.published.remove(place).map(drop).ok_or_else(|| {
+            Error::not_found(format!("nothing is published at {place}")).hint("see `facetfs boot list`")
+        })
+    })
+}

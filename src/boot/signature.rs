@@ -1,0 +1,85 @@
+//! OpenPGP signatures on stream files, checked by `gpgv`.
+
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use crate::base::error::IoContext;
+use crate::base::input::{decode_text, read_bytes};
+use crate::base::text::show_path;
+use crate::{Error, Result};
+
+const BEGIN_MESSAGE: &str = "-----BEGIN PGP SIGNED MESSAGE-----";
+const BEGIN_SIGNATURE: &str = "-----BEGIN PGP SIGNATURE-----";
+
+/// A file from its cleartext signature's first line on, if it has one.
+fn armored(bytes: &[u8]) -> Result<Option<String>> {
+    let text = decode_text(bytes)?;
+    let mut starts = text.match_indices(BEGIN_MESSAGE).map(|(at, _)| at);
+    Ok(starts.find(|&at| at == 0 || text[..at].ends_with('\n')).map(|at| text[at..].to_owned()))
+}
+
+/// The text of a file with any cleartext signature taken off, for a source that has no keyring.
+pub(super) fn unverified_text(bytes: &[u8]) -> Result<Vec<u8>> {
+    let Some(message) = armored(bytes)? else { return Ok(bytes.to_vec()) };
+    let body = message.lines().skip_while(|line| !line.trim().is_empty()).skip(1);
+    let lines = body.take_while(|line| line.trim_end() != BEGIN_SIGNATURE);
+    Ok(lines.map(|line| line.strip_prefix("- ").unwrap_or(line)).collect::<Vec<_>>().join("\n").into())
+}
+
+/// The text that a key of `keyring` signed, and nothing else of the file. `detached` is asked for a
+/// signature if the file carries none.
+pub(super) fn verified_text(
+    bytes: &[u8],
+    keyring: &Path,
+    detached: impl FnOnce() -> Result<Option<Vec<u8>>>,
+) -> Result<Vec<u8>> {
+    if read_bytes(keyring)?.trim_ascii_start().starts_with(b"-----BEGIN PGP") {
+        return Err(Error::bad_input(format!("gpgv cannot read {}, which is armored", show_path(keyring)))
+            .hint("convert the keyring with `gpg --dearmor`"));
+    }
+    let home = tempfile::tempdir().at("create a directory in", std::env::temp_dir())?;
+    let write = |name: &str, bytes: &[u8]| fs::write(home.path().join(name), bytes).at("write in", &home);
+    if let Some(message) = armored(bytes)? {
+        write("message", message.as_bytes())?;
+        gpgv(home.path(), keyring, &["--output", "text", "message"])?;
+    } else {
+        let unsigned = || {
+            Error::corrupt("it has no signature, but its source has a keyring")
+                .hint("point the source at the mirror's root or its index.sjson")
+        };
+        write("signature", &detached()?.ok_or_else(unsigned)?)?;
+        write("text", bytes)?;
+        gpgv(home.path(), keyring, &["signature", "text"])?;
+    }
+    read_bytes(&home.path().join("text"))
+}
+
+fn gpgv(home: &Path, keyring: &Path, arguments: &[&str]) -> Result<()> {
+    let output = Command::new("gpgv")
+        .current_dir(home)
+        .args(["--homedir", ".", "--status-fd", "1", "--keyring"])
+        .arg(keyring)
+        .args(arguments)
+        .stdin(Stdio::null())
+        .output()
+        .map_err(|cause| Error::other(format!("cannot run gpgv: {cause}")).hint("install gpgv"))?;
+    let status = String::from_utf8_lossy(&output.stdout);
+    let says = |word| status.lines().any(|line| line.split(' ').nth(1) == Some(word));
+    // The exit code alone would accept a key that has expired or is revoked.
+    if output.status.success() && says("GOODSIG") {
+        return Ok(());
+    }
+    let causes = [
+        ("BADSIG", "the text was changed after it was signed"),
+        ("NO_PUBKEY", "it was made with a key that is not in the keyring"),
+        ("REVKEYSIG", "its key is revoked"),
+        ("EXPKEYSIG", "its key has expired"),
+        ("EXPSIG", "it has expired"),
+    ];
+    let log = String::from_utf8_lossy(&output.stderr);
+    let known = causes.into_iter().find(|(word, _)| says(word)).map(|(_, cause)| cause);
+    let cause = known.or(log.lines().next()).unwrap_or("gpgv gives no reason");
+    Err(Error::corrupt(format!("bad signature: {cause}"))
+        .hint(format!("check the mirror, and that {} holds its current key", show_path(keyring))))
+}

@@ -1,0 +1,84 @@
+use serde_json::json;
+
+use super::mirror::{Mirror, PRODUCTS};
+use super::{SYNC, columns, snapshots};
+use crate::support::{Host, assert_contains};
+
+/// Runs a script in the mirror's stream directory, and stops the agent that `gpg` starts.
+fn with_gpg(host: &Host, script: &str) {
+    host.sh(&format!(
+        "export GNUPGHOME=$PWD/gnupg; mkdir -pm 700 gnupg; trap 'gpgconf --kill gpg-agent' EXIT
+        top=$PWD; cd m/streams/v1; gpg() {{ command gpg --batch --yes --quiet \"$@\"; }}
+        {script}"
+    ));
+}
+
+fn clearsign(host: &Host, key: &str) {
+    let sign = format!("gpg -u {key} --clearsign");
+    with_gpg(
+        host,
+        &format!(
+            "sed s/.json/.sjson/ index.json | {sign} > index.sjson; {sign} < products.json > products.sjson"
+        ),
+    );
+}
+
+#[test]
+#[ignore = "needs gnupg and gpgv: make test-all"]
+fn only_text_that_the_keyring_signed_is_believed() {
+    let host = Host::local();
+    let mirror = Mirror::configured(&host);
+    let served = || columns(&host.json("boot list"), &["version"]);
+    mirror.release(1);
+    with_gpg(
+        &host,
+        "for key in trusted stranger; do gpg --passphrase '' --quick-generate-key $key ed25519 sign never; done
+        gpg --faked-system-time 20200101T000000 --passphrase '' --quick-generate-key expired ed25519 sign 1y
+        gpg --export trusted expired > $top/keys.gpg; gpg --armor --export trusted > $top/keys.asc",
+    );
+    host.write("boot.yaml", "sources: [{url: m, keyring: keys.gpg}]");
+    assert_contains(&host.fails(5, SYNC), "no signature");
+    clearsign(&host, "trusted");
+    let id = host.ok(SYNC);
+
+    mirror.release(2);
+    let (path, unsigned) = ("m/streams/v1/products.sjson", host.read(format!("m/{PRODUCTS}")));
+    let signed = host.read(path);
+    host.write(path, format!("\u{feff}{unsigned}{signed}{unsigned}").replace('\n', "\r\n"));
+    assert_eq!(host.ok(SYNC), id, "text around the signed part is not read");
+    for (text, cause) in
+        [(signed.replace("amd64", "arm64"), "changed after it was signed"), (unsigned, "no signature")]
+    {
+        host.write(path, text);
+        let error = host.fails(5, SYNC);
+        assert_contains(&error, &format!("source {}: streams/v1/products.sjson", host.path("m").display()));
+        assert_contains(&error, cause);
+    }
+    for (key, cause) in
+        [("stranger", "not in the keyring"), ("expired --faked-system-time 20200601T000000", "expired")]
+    {
+        clearsign(&host, key);
+        assert_contains(&host.fails(5, SYNC), cause);
+    }
+    mirror.offer_lab("2", json!({"disk": {"path": "2/kernel"}}));
+    clearsign(&host, "trusted");
+    assert_contains(&host.fails(5, SYNC), "no checksum");
+    assert_eq!((snapshots(&host), served()), (vec![id], vec!["1".into()]));
+
+    mirror.release(3);
+    with_gpg(
+        &host,
+        "rm *.sjson; for file in *.json; do gpg -u trusted -o $file.gpg --detach-sign $file; done",
+    );
+    host.ok(SYNC);
+    mirror.release(4);
+    assert_contains(&host.fails(5, SYNC), "changed after it was signed");
+    assert_eq!(served(), ["3"]);
+
+    clearsign(&host, "stranger");
+    host.write("boot.yaml", "sources: [{url: m, keyring: keys.asc}]");
+    assert_contains(&host.fails(2, SYNC), "--dearmor");
+    host.write("boot.yaml", "sources: [{url: m/streams/v1/index.sjson}]");
+    host.ok(SYNC);
+    assert_eq!(served(), ["4"]);
+}

@@ -67,6 +67,11 @@ impl<'a> Download<'a> {
         Ok(Self { key, size, source, path, checksum, unpack, subject: subject_of(source, item) })
     }
 
+    /// Whether what was fetched under this key before also has the size that the stream gives now.
+    pub(super) fn is_met_by(&self, fetched: &Fetched) -> bool {
+        !matches!((fetched, self.size), (Fetched::File(content), Some(size)) if content.size != size)
+    }
+
     /// Appends what `file` lacks. `reached` is left at its length.
     fn extend(&self, mut file: &File, reached: &mut u64, progress: &Progress) -> Result<()> {
         // Only a checksum can tell that two parts belong together.
@@ -130,8 +135,9 @@ impl<'a> Download<'a> {
     }
 
     fn store(&self, writer: &Writer, staging: &Staging, progress: &Progress) -> Result<Fetched> {
-        let still_stored =
-            |fetched: &Fetched| fetched.contents().all(|content| writer.reuse_content(content));
+        let still_stored = |fetched: &Fetched| {
+            self.is_met_by(fetched) && fetched.contents().all(|content| writer.reuse_content(content))
+        };
         if let Some(fetched) = staging.receipt(&self.key).filter(still_stored) {
             progress.add_bytes(self.size.unwrap_or(0));
             return Ok(fetched);

@@ -106,20 +106,26 @@ impl Manifest {
         Snapshot::of(writer, draft.store(writer, &meta)?)
     }
 
-    /// Whether the two differ at most in why their choices were made.
+    /// Whether the two differ at most in the candidates that are not served.
     pub(super) fn chooses_the_same_as(&self, other: &Self) -> bool {
-        self.published == other.published
-            && self.synced.keys().eq(other.synced.keys())
-            && self.synced.values().zip(other.synced.values()).all(|(a, b)| a.gives_the_same_as(b))
+        let same = |place: &Place| match (self.choice_in_use(place), other.choice_in_use(place)) {
+            (Some(ours), Some(theirs)) => ours.gives_the_same_as(theirs),
+            (ours, theirs) => ours.is_none() && theirs.is_none(),
+        };
+        self.published == other.published && self.synced.keys().chain(other.synced.keys()).all(same)
     }
 
     pub(super) fn places(&self) -> BTreeSet<&Place> {
         self.synced.keys().chain(self.published.keys()).collect()
     }
 
-    /// The sources' choice, unless published files hide all of it.
+    /// Whether published files take the whole place, so that nothing is fetched for it.
+    pub(super) fn hides(&self, place: &Place) -> bool {
+        self.published.get(place).is_some_and(|published| !published.overlay)
+    }
+
     fn choice_in_use(&self, place: &Place) -> Option<&Choice> {
-        self.synced.get(place).filter(|_| self.published.get(place).is_none_or(|published| published.overlay))
+        self.synced.get(place).filter(|_| !self.hides(place))
     }
 
     fn items(&self, place: &Place) -> Result<Files> {

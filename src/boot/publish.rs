@@ -41,8 +41,16 @@ pub(crate) fn publish(
 /// Gives a place back to the sources.
 pub(crate) fn unpublish(host: &Host, place: &Place) -> Result<Outcome> {
     commit(&Writer::new(&host.cas)?, &format!("unpublish {place}"), |_, manifest| {
-        manifest.published.remove(place).map(drop).ok_or_else(|| {
-            Error::not_found(format!("nothing is published at {place}")).hint("see `facetfs boot list`")
-        })
+        if manifest.published.remove(place).is_none() {
+            return Err(
+                Error::not_found(format!("nothing is published at {place}")).hint("see `facetfs boot list`")
+            );
+        }
+        let is_missing = |key| !manifest.downloads.contains_key(key);
+        if manifest.synced.get(place).is_some_and(|choice| choice.items.values().any(is_missing)) {
+            tracing::warn!("{place} is absent until the next sync fetches what the sources offer");
+            manifest.synced.remove(place);
+        }
+        Ok(())
     })
 }

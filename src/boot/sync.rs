@@ -127,12 +127,17 @@ impl<'a> Plan<'a> {
 
     /// How many downloads `before` lacks, and their bytes.
     pub(crate) fn cost(&self, before: &Manifest) -> (usize, u64) {
-        let missing = self.missing(&before.downloads);
+        let missing = self.missing(before, &before.downloads);
         (missing.len(), missing.iter().filter_map(|download| download.size).fold(0, u64::saturating_add))
     }
 
-    fn missing(&self, known: &BTreeMap<String, Fetched>) -> Vec<&Download<'a>> {
-        self.downloads.values().filter(|download| !known.contains_key(&download.key)).collect()
+    /// The downloads that `known` lacks, for the places that `manifest` leaves to the sources.
+    fn missing(&self, manifest: &Manifest, known: &BTreeMap<String, Fetched>) -> Vec<&Download<'a>> {
+        let served = self.choices.iter().filter(|(place, _)| !manifest.hides(place));
+        let keys: BTreeSet<_> = served.flat_map(|(_, choice)| choice.items.values()).collect();
+        let is_known =
+            |download: &Download<'_>| known.get(&download.key).is_some_and(|had| download.is_met_by(had));
+        keys.into_iter().map(|key| &self.downloads[key]).filter(|download| !is_known(download)).collect()
     }
 }
 
@@ -151,8 +156,8 @@ pub(crate) fn sync(host: &Host, config: &SyncConfig, progress: &Progress) -> Res
     Err(Error::conflict("other syncs keep changing the boot tree").hint("give each store one boot config"))
 }
 
-/// `None` if a rollback or another sync has come since `seen` was read. That sync may have seen newer
-/// streams than `plan` did.
+/// `None` if a rollback, an `unpublish` or another sync has come since `seen` was read. That sync may
+/// have seen newer streams than `plan` did.
 fn sync_from(
     host: &Host,
     seen: Head,
@@ -161,14 +166,14 @@ fn sync_from(
     progress: &Progress,
 ) -> Result<Option<Outcome>> {
     let before = seen.manifest(&host.cas)?;
-    if plan.preview(&before) == before {
+    if plan.preview(&before) == before && plan.missing(&before, &before.downloads).is_empty() {
         return Ok(Some(Outcome::Unchanged(seen.current)));
     }
-    let (writer, mut known) = (Writer::new(&host.cas)?, before.downloads);
+    let (writer, mut known) = (Writer::new(&host.cas)?, before.downloads.clone());
     let others = seen.snapshots.iter().rev().filter(|kept| Some(&kept.id) != seen.current.as_ref());
     for kept in others.take(SNAPSHOTS_SEARCHED) {
         // One that cannot be read may have been pruned since, and only costs a download.
-        if !plan.missing(&known).is_empty()
+        if !plan.missing(&before, &known).is_empty()
             && let Ok(Manifest { mut downloads, .. }) = Manifest::load(&host.cas, kept)
         {
             downloads.retain(|key, fetched| {
@@ -179,12 +184,13 @@ fn sync_from(
             known.extend(downloads);
         }
     }
-    known.extend(fetch_all(&writer, staging, &plan.missing(&known), progress)?);
+    known.extend(fetch_all(&writer, staging, &plan.missing(&before, &known), progress)?);
     failpoint("boot.fetched")?;
     let overtaken = Cell::new(false);
     let outcome = commit(&writer, "sync", |head, manifest| {
         progress.check_stop()?;
-        overtaken.set(head.held || head.last_sync != seen.last_sync);
+        let lacks_items = !plan.missing(manifest, &known).is_empty();
+        overtaken.set(head.held || head.last_sync != seen.last_sync || lacks_items);
         if !overtaken.get() {
             head.last_sync = Some(Token::random());
             *manifest = plan.apply(manifest, &known);

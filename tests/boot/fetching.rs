@@ -68,6 +68,10 @@ fn a_bad_item_leaves_the_tree_as_it_was() {
         assert_contains(&error, &format!("source {}: item boot-kernel", host.path("m").display()));
         assert_contains(&error, cause);
     }
+    let mut stored = mirror.item("kernel", "kernel 1");
+    stored["size"] = json!(9);
+    mirror.offer_lab("2", json!({"boot-kernel": stored}));
+    assert_contains(&host.fails(5, SYNC), "truncated");
     let item = mirror.item("kernel", "kernel 2");
     mirror.offer_lab("2", json!({"../../escape": item}));
     assert_contains(&host.fails(2, SYNC), "not a valid item name");

@@ -72,7 +72,9 @@ fn published_files_outrank_the_sources_and_survive_syncs() {
     );
     let id = host.ok(&publish);
     assert_eq!(host.ok(&publish), id);
-    sync_release(&mirror, 3);
+    mirror.release(3);
+    host.sh("rm -r m/3");
+    assert_eq!(host.ok(SYNC), id, "what is outranked is not fetched");
     assert_eq!(host.list(format!("mnt/boot/control/{LAB}")), ["boot-kernel", "boot.ipxe"]);
     assert_eq!(
         [lab_item(&host, "boot-kernel"), lab_item(&host, "boot.ipxe")],
@@ -98,6 +100,7 @@ fn published_files_outrank_the_sources_and_survive_syncs() {
     }
     assert_eq!(snapshots(&host).len(), count);
     host.ok(&format!("boot unpublish {LAB}"));
+    sync_release(&mirror, 3);
     assert_eq!(lab_item(&host, "boot-kernel"), "kernel 3");
     host.fails(3, &format!("boot unpublish {LAB}"));
 }
@@ -190,6 +193,9 @@ fn a_stalled_sync_undoes_nothing_that_came_meanwhile() {
         assert_eq!(snapshots(&host).len(), 2);
         assert_eq!(after_stalling(4, &|| host.ok("boot publish z/z/z --item disk=boot.yaml")), ["4", "-"]);
         assert_eq!(after_stalling(5, &|| host.ok("boot rollback")), ["3", "-"]);
+        host.ok("boot resume");
+        host.ok(&format!("boot publish {LAB} --item disk=boot.yaml"));
+        assert_eq!(after_stalling(6, &|| host.ok(&format!("boot unpublish {LAB}"))), ["6", "-"]);
     }
 }
 

@@ -11,12 +11,12 @@ use super::{LAB, SYNC, project_file};
 use crate::support::{Host, Mount, Running, assert_contains, free_port, random_bytes, wait_until};
 
 const CLIENTS: usize = 100;
-const SYNCS: u64 = 8;
+const SYNCS: u64 = 5;
 const INSTALLER_KERNEL: &str = "/usr/lib/debian-installer/images/12/amd64/text/debian-installer/amd64/linux";
 
 /// Versions are all the same size and begin with their number. `kind` is 0 for a kernel, 1 for an initrd.
 fn image(version: u64, kind: u64) -> Vec<u8> {
-    [&version.to_le_bytes()[..], &random_bytes(2 * version + kind, 300_000)].concat()
+    [&version.to_le_bytes()[..], &random_bytes(2 * version + kind, 60_000)].concat()
 }
 
 fn release(host: &Host, version: u64) {

@@ -47,8 +47,11 @@ pub(super) fn subject_of(source: &Source, item: &Item) -> String {
 impl<'a> Download<'a> {
     pub(super) fn of(source: &'a Source, item: &Item, is_bootloader: bool) -> Result<Self> {
         let path = TreePath::parse(item.field("path").unwrap_or_default())?;
+        // Some JSON writers give every number a fraction.
         let bytes = |text: &str| {
-            text.parse::<u64>()
+            text.strip_suffix(".0")
+                .unwrap_or(text)
+                .parse::<u64>()
                 .map_err(|_| Error::bad_input(format!("its size {text:?} is not a byte count")))
         };
         let (size, checksum) = (item.field("size").map(bytes).transpose()?, Checksum::of(item)?);

@@ -69,8 +69,9 @@ impl Item {
 
     pub(super) fn distro(&self) -> Option<String> {
         let release = self.release()?;
+        let is_implied = |os: String| os == "ubuntu" || release.to_ascii_lowercase().starts_with(&os);
         Some(match self.field("os") {
-            Some(os) if os != "ubuntu" && !release.starts_with(os) => format!("{os}-{release}"),
+            Some(os) if !is_implied(os.to_ascii_lowercase()) => format!("{os}-{release}"),
             _ => release.to_owned(),
         })
     }

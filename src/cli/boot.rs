@@ -195,7 +195,10 @@ fn dry_run(context: &Context, config: &SyncConfig, format: Format) -> Result<()>
     let before = manifest_to_plan_from(context, config)?;
     list_places(format, plan.changes(&before))?;
     let (count, bytes) = plan.cost(&before);
-    output::note(format_args!("files to fetch: {count} ({})", format_size(bytes)));
+    output::note(format_args!(
+        "files to fetch: {count}, whose stated sizes add up to {}",
+        format_size(bytes)
+    ));
     Ok(())
 }
 

@@ -17,6 +17,8 @@ use crate::tree::TreePath;
 const SNAPSHOTS: &str = "snapshots";
 /// How many of the newest snapshots are searched for an object that the current tree lacks.
 const SNAPSHOTS_SEARCHED: usize = 16;
+/// A pinned mount serves one version of the record while it caches the next.
+const VERSIONS_PARSED: usize = 3;
 
 pub(super) struct Boot;
 /// A directory at or below `control` or `bootloaders`.
@@ -33,18 +35,20 @@ struct Parsed {
 impl Parsed {
     /// The record is large and every lookup needs it, so it is parsed again only when its bytes change.
     fn read(view: &View) -> Result<Arc<Self>> {
-        static LAST: Mutex<Option<(Vec<u8>, Arc<Parsed>)>> = Mutex::new(None);
+        static RECENT: Mutex<Vec<(Vec<u8>, Arc<Parsed>)>> = Mutex::new(Vec::new());
         let stored =
             || Ok::<_, crate::Error>(view.records.objects().get(HEAD_KEY)?.map(|object| object.bytes));
         let Some(bytes) = stored()? else { return Ok(Arc::default()) };
-        if let Some((_, parsed)) = LAST.lock().as_ref().filter(|(last, _)| *last == bytes) {
+        if let Some((_, parsed)) = RECENT.lock().iter().find(|(known, _)| *known == bytes) {
             return Ok(parsed.clone());
         }
         let head = Head::read(&view.records)?;
         let parsed = Arc::new(Self { paths: head.served.paths(), head });
         // A record's bytes never recur, so if they are the same again, they are what was parsed.
         if stored()?.as_ref() == Some(&bytes) {
-            *LAST.lock() = Some((bytes, parsed.clone()));
+            let mut recent = RECENT.lock();
+            recent.insert(0, (bytes, parsed.clone()));
+            recent.truncate(VERSIONS_PARSED);
         }
         Ok(parsed)
     }

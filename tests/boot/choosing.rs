@@ -107,6 +107,19 @@ fn the_fixture_becomes_links_objects_and_a_script() {
 }
 
 #[test]
+fn fields_may_be_spelt_as_other_tools_write_them() {
+    let host = Host::local();
+    let mirror = Mirror::configured(&host);
+    let mut disk = mirror.item("disk", "1234");
+    disk["size"] = json!(4.0);
+    disk["sha256"] = disk["sha256"].as_str().unwrap().to_uppercase().into();
+    let fields = json!({"arch": "amd64", "os": "Ubuntu", "release": "lab", "subarches": ["generic"]});
+    mirror.offer(json!({"lab": product(fields, "1", json!({"disk": disk}))}));
+    host.ok(SYNC);
+    assert_eq!(columns(&host.json("boot list"), &["id"]), [LAB]);
+}
+
+#[test]
 fn selections_choose_among_versions_by_label() {
     let host = Host::local();
     let mirror = project_file("fixtures/boot/mirror/streams/v1/index.json");

@@ -14,6 +14,7 @@ static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FACET
     Ok("pack") => pack,
     Ok("index") => index,
     Ok("tree") => tree,
+    Ok("stream") => |bytes| drop(crate::boot::parse_stream(bytes)),
     other => panic!("FACETFS_FUZZ is {other:?}, which is no target"),
 });
 

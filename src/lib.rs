@@ -5,6 +5,7 @@
 
 mod artifact;
 mod base;
+mod boot;
 mod build;
 mod cas;
 mod cli;

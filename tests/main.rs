@@ -5,6 +5,7 @@
 mod support;
 
 mod artifacts;
+mod boot;
 mod builds;
 mod core;
 mod jobs;

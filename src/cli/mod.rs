@@ -1,6 +1,7 @@
 //! The command line. Each file parses one group of commands, calls a feature, and prints.
 
 mod artifact;
+mod boot;
 mod build;
 mod bundle;
 mod diamond;
@@ -96,6 +97,9 @@ enum Command {
     #[command(subcommand)]
     Build(build::Command),
 
+    #[command(subcommand)]
+    Boot(boot::Command),
+
     /// Print a shell's completion script
     #[command(
         after_help = "Example:\n  facetfs completions bash > ~/.local/share/bash-completion/completions/facetfs"
@@ -169,6 +173,7 @@ impl Command {
             Self::Job(command) => command.run(context),
             Self::Artifact(command) => command.run(context),
             Self::Build(command) => command.run(context),
+            Self::Boot(command) => command.run(context),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "facetfs", &mut script);

@@ -30,6 +30,7 @@ const DIRECTORIES: &[(&str, Option<ListRoots>)] = &[
     ("gc", None),
     ("repos", None),
     ("labels", None),
+    ("boot", Some(crate::boot::roots)),
     ("jobs", Some(crate::job::roots)),
     ("artifacts", Some(crate::artifact::roots)),
     ("builds", Some(crate::build::roots)),

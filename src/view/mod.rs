@@ -3,6 +3,7 @@
 //! Each top-level directory is one file here, and one line in [`TOP_LEVEL`].
 
 mod artifacts;
+mod boot;
 mod builds;
 mod failure;
 mod folder;
@@ -37,7 +38,8 @@ const TOP_LEVEL: &[(&str, MakeChild)] = &[
     ("jobs", || Child::folder(jobs::Jobs)),
     ("artifacts", || Child::folder(artifacts::Artifacts)),
     ("builds", || Child::folder(builds::Builds)),
-    ("repos", || Child::folder(repos::Repos)), //
+    ("boot", || Child::folder(boot::Boot)),
+    ("repos", || Child::folder(repos::Repos)),
 ];
 
 /// These can be read and not set, and are not listed, so that `cp -a` does not carry them off.

@@ -79,7 +79,7 @@ def reading():
             first, again = (timed(read(f"{root}/small"), expect=size) for _ in range(2))
             sh(find(f"{root}/small"))
             listed = timed(find(f"{root}/small"), expect=files)
-            return first, again, listed, timed(f"dd if={root}/big/big of=/dev/null bs=1M 2>&1 | head -1", expect="1024+0 records in")
+            return first, again, listed, timed(f"dd if={root}/big/big of=/dev/null bs=1M 2>&1 | sed -n 1p", expect="1024+0 records in")
 
     first, again, listed, big = medians(**{name: lambda pair=pair: passes(*pair) for name, pair in mounts.items()})
     ratio_row("`find` over small, again", listed, "facetfs", "ext4", 1.3)
@@ -98,7 +98,7 @@ def variations():
     def as_nobody(root, mount):
         with mount():
             small = [timed(f"{AS_NOBODY} {read(f'{root}/small')}", expect=size) for _ in range(2)]
-            return *small, timed(f"{AS_NOBODY} dd if={root}/big/big of=/dev/null bs=1M 2>&1 | head -1", expect="1024+0 records in")
+            return *small, timed(f"{AS_NOBODY} dd if={root}/big/big of=/dev/null bs=1M 2>&1 | sed -n 1p", expect="1024+0 records in")
 
     mounted = lambda: as_nobody("user-mnt/repos/r/labels", lambda: store.mount("", "user-mnt", AS_NOBODY))
     mounted()

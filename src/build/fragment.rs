@@ -108,5 +108,5 @@ pub(crate) fn discard(store: &Store, build: &BuildRef, artifact: &ArtifactName) 
         return Err(Error::not_found(format!("build {} has no fragment for {artifact}", build.name))
             .hint(format!("see `facetfs build list --stream {}`", build.name.stream)));
     }
-    keys.iter().try_for_each(|(_, key)| store.objects().delete(key))
+    store.delete_records(keys.into_iter().map(|(_, key)| key))
 }

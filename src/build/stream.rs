@@ -12,7 +12,6 @@ use serde_json::json;
 use super::record::{BuildRef, Instance};
 use super::{Arch, BUILDS_DIR, BuildId, BuildName, LATEST, StreamName, json};
 use crate::base::failpoint::failpoint;
-use crate::base::parallel::map_requests;
 use crate::base::units::{Time, format_time, now};
 use crate::store::{Change, Slot, Store};
 use crate::{Error, Result};
@@ -214,5 +213,5 @@ fn sweep(store: &Store, stream: &Stream) -> Result<()> {
         let instance = object.key.split('/').nth(2).and_then(Instance::parse);
         instance.is_some_and(|instance| instance.epoch < stream.epoch && !listed.contains(&instance))
     });
-    map_requests(&objects, |object| store.objects().delete(&object.key)).map(drop)
+    store.delete_records(objects.into_iter().map(|object| object.key))
 }

@@ -54,33 +54,42 @@ pub(crate) fn commit(host: &Host, name: &DiamondRef, request: &CommitRequest) ->
     let (store, token) = (&host.store, Token::random());
     let run = || {
         let diamond = name.apply(store, &Event::Lock(token, request.lock_timeout))?;
-        let interval = (request.lock_timeout / 4).clamp(*RENEW_INTERVAL.start(), *RENEW_INTERVAL.end());
-        let (renewing_store, renewed) = (store.clone(), name.clone());
-        let _renewal = Ticker::start("commit-lock", interval, move || {
-            drop(renewed.apply(&renewing_store, &Event::Renew(token)))
-        });
+        let mut renewal = keep_locked(store, name, token, request);
         failpoint("commit.locked")?;
         let mut warnings = Vec::new();
         let decision = if let Phase::Decided { decision, .. } = diamond.phase {
             warnings.push("finishing an earlier commit, whose message and label stand".to_owned());
             *decision
         } else {
-            decide(host, &diamond, token, request, &mut warnings)?
+            let (writer, decision) = prepare(host, &diamond, request, &mut warnings)?;
+            // On a slow store, a renewal would land within every try of this swap.
+            drop(renewal);
+            writer.publish(&name.key(), |slot| name.step(store, slot, &Event::Decide(token, &decision)))?;
+            failpoint("commit.decided")?;
+            renewal = keep_locked(store, name, token, request);
+            decision
         };
         publish(store, name, &decision, &mut warnings)?;
+        drop(renewal);
         Ok(Committed { bundle: decision.bundle.id, warnings })
     };
     // Also after a lock that seemed to fail: its reply may only have been lost.
     run().inspect_err(|_| drop(name.apply(store, &Event::Release(token))))
 }
 
-fn decide(
+fn keep_locked(store: &Store, name: &DiamondRef, token: Token, request: &CommitRequest) -> Ticker {
+    let interval = (request.lock_timeout / 4).clamp(*RENEW_INTERVAL.start(), *RENEW_INTERVAL.end());
+    let (store, name) = (store.clone(), name.clone());
+    Ticker::start("commit-lock", interval, move || drop(name.apply(&store, &Event::Renew(token))))
+}
+
+/// Merges the splits, and returns the decision with the writer that must publish it.
+fn prepare(
     host: &Host,
     diamond: &Diamond,
-    token: Token,
     request: &CommitRequest,
     warnings: &mut Vec<String>,
-) -> Result<Decision> {
+) -> Result<(Writer, Decision)> {
     let (store, name) = (&host.store, &diamond.name);
     let splits = take_splits(store, name, request.expect_splits, warnings)?;
     failpoint("commit.listed")?;
@@ -134,9 +143,7 @@ fn decide(
             ..Bundle::new(&name.repo, &request.message, contributors.into_iter().collect(), snapshot)
         },
     };
-    failpoint("commit.merged")?;
-    writer.publish(&name.key(), |slot| name.step(store, slot, &Event::Decide(token, &decision)))?;
-    failpoint("commit.decided").map(|()| decision)
+    failpoint("commit.merged").map(|()| (writer, decision))
 }
 
 fn take_splits(

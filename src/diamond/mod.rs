@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use commit::{CommitRequest, Committed, OnConflict, commit};
 pub(crate) use finish::{cancel, clean};
-pub(crate) use state::{DEFAULT_LOCK_TIMEOUT, Phase};
+pub(crate) use state::Phase;
 
 use crate::base::id::new_ksuid;
 use crate::base::name::name_type;

@@ -1,7 +1,10 @@
 //! Deletes bundles and repos. It is here because only diamonds know all that may still need a bundle.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
+use super::Diamond;
+use super::split::{self, Split};
 use super::state::Phase;
 use crate::base::units::age;
 use crate::config::Contributor;
@@ -17,7 +20,8 @@ fn labels_of(store: &Store, bundle: &Bundle) -> Result<Vec<LabelName>> {
 }
 
 fn check_no_diamond_needs(store: &Store, bundle: &Bundle) -> Result<()> {
-    for diamond in super::list(store, &bundle.repo)?.iter().filter(|diamond| !diamond.phase.is_finished()) {
+    let diamonds = super::list(store, &bundle.repo)?;
+    for diamond in diamonds.iter().filter(|diamond| !diamond.phase.is_finished()) {
         let is_result =
             matches!(&diamond.phase, Phase::Decided { decision, .. } if decision.bundle.id == bundle.id);
         if is_result || diamond.base.as_ref() == Some(&bundle.id) {
@@ -31,7 +35,34 @@ fn check_no_diamond_needs(store: &Store, bundle: &Bundle) -> Result<()> {
             .hint("commit or cancel that diamond first"));
         }
     }
-    Ok(())
+    check_no_split_needs(store, bundle, &diamonds)
+}
+
+/// A mounted split that missed its commit stays readable, and much of it may be its base.
+fn check_no_split_needs(store: &Store, bundle: &Bundle, diamonds: &[Diamond]) -> Result<()> {
+    let unrelated = diamonds
+        .iter()
+        .filter(|diamond| diamond.base.as_ref() != Some(&bundle.id) || diamond.phase == Phase::Canceled);
+    let unrelated: HashSet<&str> = unrelated.map(|diamond| &*diamond.name.id).collect();
+    let may_need = |key: &String| {
+        key.ends_with("/split.yaml") && key.split('/').nth(2).is_some_and(|id| !unrelated.contains(id))
+    };
+    let listed = store.objects().list(&format!("diamonds/{}", bundle.repo))?;
+    let keys: Vec<_> = listed.into_iter().map(|object| object.key).filter(may_need).collect();
+    let needs = |split: &Split| {
+        split.mounted
+            && !split.discarded
+            && split.contents.is_none()
+            && split.base.as_ref() == Some(&bundle.id)
+    };
+    store.read_all(&keys)?.into_iter().find(needs).map_or(Ok(()), |Split { name, .. }| {
+        Err(Error::conflict(format!("bundle {} is the base of {name}, which a mount still holds", bundle.id))
+            .hint(format!(
+                "run `facetfs diamond split discard {} --split {}` first",
+                name.diamond.flags(),
+                name.id
+            )))
+    })
 }
 
 /// With `forced_by`, a labelled bundle goes too, and its labels with it.
@@ -90,6 +121,12 @@ pub(crate) fn delete_repo(store: &Store, name: &RepoName, forced_by: Option<&Con
     }
     if forced_by.is_some() {
         live.iter().try_for_each(|diamond| super::cancel(store, &diamond.name, None))?;
+        for diamond in store.objects().children(&format!("diamonds/{name}"))? {
+            let held = split::list(store, &super::DiamondRef { repo: name.clone(), id: diamond.parse()? })?;
+            held.iter()
+                .filter(|split| split.contents.is_none())
+                .try_for_each(|held| split::discard(store, &held.name))?;
+        }
         bundle::list(store, name)?.iter().try_for_each(|bundle| delete_bundle(store, bundle, forced_by))?;
     }
     super::clean(store, Some(name), Duration::ZERO)?;

@@ -19,7 +19,7 @@ use crate::cas::pin::PinRecord;
 use crate::cas::{Writer, WriterId};
 use crate::config::Contributor;
 use crate::host::Host;
-use crate::repo::bundle::{self, Origin};
+use crate::repo::bundle::{self, BundleId, Origin};
 use crate::store::{Change, Slot, Store};
 use crate::transfer::{Source, UploadOptions};
 use crate::tree::{Snapshot, TimedTree, Uploaded, overlay};
@@ -52,6 +52,8 @@ pub(crate) struct Split {
     earlier_attempts: Vec<Token>,
     /// Whether a mount holds its files, which then outlive a commit that they missed.
     pub(crate) mounted: bool,
+    /// The diamond's base, which a mounted split reads from even after the diamond is cleaned.
+    pub(crate) base: Option<BundleId>,
     pub(crate) host: String,
     pub(crate) contributor: Contributor,
     pub(crate) tag: Option<String>,
@@ -207,6 +209,7 @@ pub(crate) fn start(
             attempt: attempt.id,
             earlier_attempts: attempt.earlier.clone(),
             mounted,
+            base: record.base,
             host: hostname(),
             contributor: contributor.clone(),
             tag: tag.clone().or_else(|| earlier?.tag.clone()),
@@ -281,7 +284,10 @@ impl Attempt {
         writer.publish(&self.split.key(), |slot| {
             let split = self.own(slot)?;
             Ok(match split.state {
-                SplitState::Done => Change::Keep,
+                SplitState::Done if split.contents.as_ref() == Some(contents) => Change::Keep,
+                SplitState::Done => {
+                    return Err(Error::conflict(format!("{} is done, with other files", self.split)));
+                }
                 _ => Change::Put(Split {
                     state: SplitState::Done,
                     end: Some(now()),

@@ -9,7 +9,6 @@ use super::Project;
 use super::db::{Claim, Database};
 use crate::Result;
 use crate::base::failpoint::failpoint;
-use crate::base::parallel::map_requests;
 use crate::cas::Writer;
 use crate::host::Host;
 use crate::roots::{Root, live_records};
@@ -51,7 +50,7 @@ pub(super) fn release_output(store: &Store, claim: &Claim) -> Result<()> {
 
 pub(super) fn release(store: &Store, group: &str) -> Result<()> {
     let listed = store.objects().list(&format!("{JOBS_DIR}/{group}"))?;
-    map_requests(&listed, |object| store.objects().delete(&object.key)).map(drop)
+    store.delete_records(listed.into_iter().map(|object| object.key))
 }
 
 /// Lets go of the trees of the groups that need them no more, and returns the groups' ids.

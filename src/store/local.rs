@@ -3,6 +3,8 @@
 //! An object is written under `tmp/`, synced, and then linked or renamed into place. A
 //! compare-and-swap holds a lock on the old file while it compares and renames.
 
+use std::collections::BTreeSet;
+use std::ffi::OsString;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind as IoKind, Read, Write};
 use std::ops::Range;
@@ -20,6 +22,8 @@ use crate::{Error, ErrorKind, Result};
 
 pub(crate) const TEMPORARY_DIR: &str = "tmp";
 const LOCK_WAIT: Duration = Duration::from_secs(20);
+const MAX_LISTINGS: usize = 8;
+const CLOCK_TICK: Duration = Duration::from_secs(1);
 
 pub(super) struct LocalBackend {
     root: PathBuf,
@@ -86,19 +90,10 @@ impl LocalBackend {
         }
     }
 
-    fn entries(&self, dir: &str) -> Result<Vec<(String, fs::DirEntry)>> {
-        let path = self.root.join(dir);
-        let entries = fs::read_dir(&path).and_then(Iterator::collect::<io::Result<Vec<_>>>);
-        let entries = self.found("list", &path, entries)?.unwrap_or_default().into_iter();
-        // No key has a dot file or other bytes in it: those are NFS's or an editor's.
-        let named = entries.filter_map(|entry| Some((entry.file_name().into_string().ok()?, entry)));
-        Ok(named.filter(|(name, _)| !name.starts_with('.')).collect())
-    }
-
     fn list_into(&self, dir: &str, listed: &mut Vec<Listed>) -> Result<()> {
-        for (name, entry) in self.entries(dir)? {
+        for name in self.children(dir)? {
             let key = format!("{dir}/{name}");
-            let path = entry.path();
+            let path = self.root.join(&key);
             let Some(metadata) = self.found("list", &path, fs::metadata(&path))? else { continue };
             if metadata.is_dir() {
                 self.list_into(&key, listed)?;
@@ -111,37 +106,64 @@ impl LocalBackend {
     }
 }
 
-fn swap(temporary: &Path, path: &Path, expected: &Version) -> io::Result<bool> {
-    let old = match File::options().read(true).write(true).open(path) {
-        // NFS locks only what is open for writing. Elsewhere, another user's record can still be replaced.
-        Err(cause) if cause.kind() == IoKind::PermissionDenied => File::open(path)?,
-        Err(cause) if cause.kind() == IoKind::NotFound => return Ok(false),
-        opened => opened?,
-    };
+/// Locks the file that `path` names, which nobody then replaces or deletes. `None` if there is none.
+fn lock(path: &Path) -> io::Result<Option<File>> {
     let started = Instant::now();
-    while let Err(refusal) = old.try_lock() {
-        match refusal {
-            TryLockError::Error(cause) => return Err(cause),
-            _ if started.elapsed() > LOCK_WAIT => {
-                return Err(io::Error::other("a stalled process has it locked"));
-            }
-            _ => std::thread::sleep(Duration::from_millis(1)),
+    let try_once = || {
+        let file = match File::options().read(true).write(true).open(path) {
+            // NFS locks only what is open for writing. Elsewhere, another user's record can still be replaced.
+            Err(cause) if cause.kind() == IoKind::PermissionDenied => File::open(path)?,
+            opened => opened?,
+        };
+        match file.try_lock() {
+            Err(TryLockError::Error(cause)) => Err(cause),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            // The name is opened again, because NFS revalidates on open but may answer a stat from its cache.
+            Ok(()) => Ok((File::open(path)?.metadata()?.ino() == file.metadata()?.ino()).then_some(file)),
+        }
+    };
+    while started.elapsed() < LOCK_WAIT {
+        match try_once() {
+            Err(cause) if cause.kind() == IoKind::NotFound => return Ok(None),
+            Ok(None) => std::thread::sleep(Duration::from_millis(1)),
+            locked => return locked,
         }
     }
-    // The name is opened again, because NFS revalidates on open but may answer a stat from its cache.
-    let mut current = match File::open(path) {
-        Err(cause) if cause.kind() == IoKind::NotFound => return Ok(false),
-        opened => opened?,
-    };
-    if current.metadata()?.ino() != old.metadata()?.ino() {
-        return Ok(false);
-    }
+    Err(io::Error::other("a stalled process has it locked"))
+}
+
+fn swap(temporary: &Path, path: &Path, expected: &Version) -> io::Result<bool> {
+    let Some(mut old) = lock(path)? else { return Ok(false) };
     let mut bytes = Vec::new();
-    current.read_to_end(&mut bytes)?;
+    old.read_to_end(&mut bytes)?;
     if version_of(&[bytes]) != *expected {
         return Ok(false);
     }
     fs::rename(temporary, path).map(|()| true)
+}
+
+/// Under the lock, or a swap that has compared already would bring the record back.
+fn remove(path: &Path) -> io::Result<()> {
+    let _locked = lock(path)?.ok_or(IoKind::NotFound)?;
+    fs::remove_file(path)
+}
+
+/// Where a rename moves an entry, as on Btrfs, a listing can miss a record that is being swapped. So a
+/// directory that is changing is read several times.
+fn names_in(dir: &Path) -> io::Result<BTreeSet<OsString>> {
+    let mut names = BTreeSet::new();
+    for round in 0..MAX_LISTINGS {
+        let before = fs::metadata(dir)?.modified()?;
+        for entry in fs::read_dir(dir)? {
+            names.insert(entry?.file_name());
+        }
+        // Two changes within one tick of the file system's clock leave the same time.
+        let settled = round > 0 || before.elapsed().is_ok_and(|age| age > CLOCK_TICK);
+        if settled && fs::metadata(dir)?.modified()? == before {
+            break;
+        }
+    }
+    Ok(names)
 }
 
 /// A record's bytes never repeat, because they hold a generation, so their hash is a sound version.
@@ -214,14 +236,35 @@ impl Backend for LocalBackend {
     }
 
     fn children(&self, dir: &str) -> Result<Vec<String>> {
-        let mut names: Vec<_> = self.entries(dir)?.into_iter().map(|(name, _)| name).collect();
-        names.sort_unstable();
-        Ok(names)
+        let path = self.root.join(dir);
+        let names = self.found("list", &path, names_in(&path))?.into_iter().flatten();
+        // No key has a dot file or other bytes in it: those are NFS's or an editor's.
+        Ok(names.filter_map(|name| name.into_string().ok()).filter(|name| !name.starts_with('.')).collect())
     }
 
     fn delete(&self, key: &str) -> Result<()> {
         let path = self.root.join(key);
-        let removed = fs::remove_file(&path).and_then(|()| sync_dir(path.parent().unwrap_or(&self.root)));
+        let removed = remove(&path).and_then(|()| sync_dir(path.parent().unwrap_or(&self.root)));
         self.found("delete", &path, removed).map(drop)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_delete_waits_for_a_swap_that_has_compared() {
+        let dir = tempfile::tempdir().unwrap();
+        let (record, next) = (dir.path().join("record"), dir.path().join("next"));
+        [&record, &next].iter().for_each(|path| fs::write(path, "").unwrap());
+        let swapping = lock(&record).unwrap();
+        std::thread::scope(|scope| {
+            scope.spawn(|| LocalBackend::new(dir.path().into(), false).delete("record").unwrap());
+            std::thread::sleep(Duration::from_millis(100));
+            fs::rename(&next, &record).unwrap();
+            drop(swapping);
+        });
+        assert!(!record.exists());
     }
 }

@@ -154,6 +154,17 @@ impl Store {
         self.write(key, &slot, slot.is_tombstone(), slot.get().cloned()).map(drop)
     }
 
+    /// Deletes records whose names are never reused. A key that was only fenced stays, or the writer
+    /// that was fenced off could still create it.
+    pub(crate) fn delete_records(&self, keys: impl IntoIterator<Item = String>) -> Result<()> {
+        let delete = |key: &String| match self.slot::<serde_yaml::Value>(key) {
+            Ok(slot) if slot.is_vacant() => Ok(()),
+            Err(error) if error.kind() != ErrorKind::Corrupt => Err(error),
+            _ => self.backend.delete(key),
+        };
+        map_requests(&Vec::from_iter(keys), delete).map(drop)
+    }
+
     fn write<T: Record>(
         &self,
         key: &str,
@@ -203,4 +214,19 @@ fn encode<T: Record>(envelope: &Envelope<T>) -> Result<String> {
 
 fn decode<T: Record>(text: &str) -> Result<Envelope<T>> {
     serde_yaml::from_str(text).map_err(|cause| Error::corrupt(cause.to_string()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fence_outlasts_the_deletion_of_its_neighbours() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = crate::host::Host::for_test(dir.path()).store;
+        store.create("jobs/published", &1).and_then(|_| store.fence("jobs/fenced")).unwrap();
+        store.delete_records(["jobs/published".into(), "jobs/fenced".into()]).unwrap();
+        assert!(store.swap("jobs/fenced", &Slot::absent(), Some(1)).unwrap().is_none());
+        assert_eq!(store.objects().children("jobs").unwrap(), ["fenced"]);
+    }
 }

@@ -204,7 +204,9 @@ impl Workspaces {
         for workspace in &unsealed {
             let mut state = workspace.state.lock();
             workspace.journal(&mut state)?;
-            state.mode = Mode::Frozen;
+            if state.mode == Mode::Writable {
+                state.mode = Mode::Frozen;
+            }
         }
         if unsealed.is_empty() {
             return Ok(());

@@ -46,27 +46,26 @@ impl Workspace {
     fn mark_done(&self, uploader: &mut Option<Uploader>) -> Result<()> {
         let store = &self.shared.host.store;
         let sealed_as = self.state.lock().header.sealed_as.clone();
-        let contents = match sealed_as {
-            Some(_) if self.attempt.is_done(store)? => return Ok(()),
-            Some(contents) => contents,
-            None => {
-                let before = self.freeze()?;
-                if let Err(error) = self.attempt.check_sealable(store) {
-                    // A diamond that has turned the split away will never take it, so it stays frozen.
-                    if error.kind() == ErrorKind::Conflict {
-                        self.attempt.mark_failed(store)
-                    } else {
-                        self.state.lock().mode = before
-                    }
-                    return Err(error);
-                }
-                let contents = self.store_tree(uploader).inspect_err(|_| self.state.lock().mode = before)?;
-                let mut state = self.state.lock();
-                state.edit_header().sealed_as = Some(contents.clone());
-                self.journal(&mut state)?;
-                contents
+        if sealed_as.is_some() && self.attempt.is_done(store)? {
+            return Ok(());
+        }
+        let before = self.freeze()?;
+        if let Err(error) = self.attempt.check_sealable(store) {
+            // A diamond that has turned the split away will never take it, so it stays frozen.
+            if error.kind() == ErrorKind::Conflict {
+                self.attempt.mark_failed(store)
+            } else {
+                self.thaw(before)
             }
-        };
+            return Err(error);
+        }
+        let store_tree = || failpoint("seal.uploading").and_then(|()| self.store_tree(uploader));
+        let contents = sealed_as.map_or_else(store_tree, Ok).inspect_err(|_| self.thaw(before))?;
+        // Also on a repeat, because the journal may have been what failed.
+        let mut state = self.state.lock();
+        state.edit_header().sealed_as = Some(contents.clone());
+        self.journal(&mut state)?;
+        drop(state);
         self.shared.journal.sync()?;
         failpoint("seal.frozen")?;
         self.attempt.mark_done(self.uploader(uploader)?, &contents)
@@ -81,7 +80,9 @@ impl Workspace {
             };
             let Some(open) = state.inodes.iter().find_map(|(ino, inode)| is_open(inode).then_some(*ino))
             else {
-                return Ok(std::mem::replace(&mut state.mode, Mode::Frozen));
+                let before = state.mode;
+                state.mode = if before == Mode::Retired { before } else { Mode::Frozen };
+                return Ok(before);
             };
             if Instant::now() >= deadline {
                 return Err(Error::conflict(format!(
@@ -92,6 +93,14 @@ impl Workspace {
                 .hint("close it, or end the program that has it open, and seal again"));
             }
             self.closed.wait_until(&mut state, deadline);
+        }
+    }
+
+    /// A split that was discarded meanwhile stays retired: the journal no longer has its header.
+    fn thaw(&self, before: Mode) {
+        let mut state = self.state.lock();
+        if state.mode == Mode::Frozen {
+            state.mode = before;
         }
     }
 

@@ -15,13 +15,14 @@ use crate::base::error::IoContext;
 use crate::base::failpoint::failpoint;
 use crate::base::files::SparseReader;
 use crate::cas::{Content, Writer, WriterId};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// A batch costs a pack and an index file, so it waits to grow: this long at first, and longer in a
 /// split that has been running for long.
 const BATCH_DELAY: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(30);
 const BATCH_BYTES: u64 = 64 << 20;
 const MAX_BATCH_FILES: usize = 50_000;
+const DAMAGED_SOURCE_DELAY: Duration = Duration::from_secs(60);
 const RELEARN_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -87,7 +88,7 @@ impl Workspace {
         if jobs.is_empty() {
             return self.empty_trash().map(|()| false);
         }
-        let uploaded = self.uploader(slot).and_then(|writer| self.upload_jobs(writer, &jobs));
+        let uploaded = self.uploader(slot).and_then(|writer| self.upload_jobs(writer, &jobs, urgency));
         if uploaded.is_err() {
             // What it took for stored may not be, so the next batch starts a new one.
             *slot = None;
@@ -125,12 +126,20 @@ impl Workspace {
         jobs
     }
 
-    fn upload_jobs(&self, writer: &Writer, jobs: &[Job]) -> Result<()> {
+    fn upload_jobs(&self, writer: &Writer, jobs: &[Job], urgency: Urgency) -> Result<()> {
         let store = |job: &Job| match self.store_file(writer, job) {
             // A file that was changed meanwhile is queued again by whoever changed it.
             Err(_) if job.target(&mut self.state.lock()).is_none() => Ok(None),
             Err(error) => {
-                Err(error.context(format_args!("cannot upload {}", self.state.lock().path_of(job.ino))))
+                let mut state = self.state.lock();
+                let error = error.context(format_args!("cannot upload {}", state.path_of(job.ino)));
+                if urgency == Urgency::Now || error.kind() != ErrorKind::Corrupt {
+                    return Err(error);
+                }
+                // A copy whose source is damaged or gone must not hold up the files around it.
+                tracing::error!("{}: {error}", self.attempt.split);
+                state.queue.push_back((job.ino, Instant::now() + DAMAGED_SOURCE_DELAY));
+                Ok(None)
             }
             Ok(content) => Ok(content),
         };

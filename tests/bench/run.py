@@ -263,7 +263,7 @@ def bucket():
 
         def on_a_new_host(script, delay=0, expect=None):
             store.forget()
-            web.open(f"{endpoint}/_delay/{delay}")
+            web.open(f"{endpoint}/_delay/{delay}/bench")
             with store.mount():
                 return timed(script, expect=expect), stats(store)["store_requests"]
 

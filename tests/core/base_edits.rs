@@ -1,7 +1,7 @@
 //! Diamonds with a base, and copies by reference.
 
-use super::{D, DIAMOND, SPLITS, host_with_repo, make_rich_tree, start_split};
-use crate::support::{Backend, Host, Mount, assert_contains, random_bytes};
+use super::{D, DIAMOND, SPLITS, host_with_diamond, host_with_repo, make_rich_tree, start_split};
+use crate::support::{Backend, Host, Mount, assert_contains, random_bytes, wait_until};
 
 fn start_from(host: &Host, dir: &str) -> String {
     let base = host.ok(&format!("bundle upload --repo r --path {dir} -m base"));
@@ -102,4 +102,37 @@ fn a_copy_of_part_of_a_file_holds_only_that_part() {
     host.ok("commit s -m parts");
     assert!(std::fs::read(host.path("mnt/repos/r/latest/part")).unwrap() == bytes[..71_000]);
     assert!(std::fs::read(host.path("mnt/repos/r/latest/whole")).unwrap() == bytes);
+}
+
+#[test]
+fn a_split_that_missed_its_commit_keeps_its_base_until_it_is_discarded() {
+    let host = host_with_repo(Backend::Local);
+    host.sh("mkdir src new; echo base > src/file; echo new > new/file");
+    let delete = format!("bundle delete --repo r --bundle {}", start_from(&host, "src"));
+    let _mount = host.mount("mnt", "");
+    start_split(&host);
+    host.sh(&format!(
+        "facetfs diamond add {D} --path new; facetfs diamond commit {D} -m new; facetfs gc --grace 0s"
+    ));
+    assert_contains(&host.fails(4, &delete), "which a mount still holds");
+    assert_eq!(host.read("s/file"), "base\n");
+    host.ok(&format!("diamond split discard {D} --split s"));
+    host.ok(&delete);
+}
+
+#[test]
+fn a_copy_whose_source_is_gone_holds_up_no_other_file() {
+    let host = host_with_diamond(Backend::Local);
+    host.write("src/big", random_bytes(1, 1 << 20));
+    host.ok("bundle upload --repo r --path src -m source");
+    let mount = host.mount("mnt", "");
+    start_split(&host);
+    host.sh(
+        "exec 3> s/copy; cp mnt/repos/r/latest/big s/copy; facetfs bundle delete --repo r --bundle latest
+        facetfs gc --grace 0s; facetfs gc --grace 0s; exec 3>&-; echo sound > s/other",
+    );
+    wait_until("the other file is uploaded", || mount.stats()["waiting_files"] == 0);
+    assert_contains(&host.fails(5, "seal s"), "cannot upload copy");
+    host.sh("rm s/copy; facetfs commit s -m rest");
+    assert_eq!(host.read("mnt/repos/r/latest/other"), "sound\n");
 }

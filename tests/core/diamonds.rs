@@ -315,3 +315,13 @@ fn link_counts_are_right_after_a_merge_breaks_a_group() {
     host.sh("cd mnt/repos/r/latest; [ x -ef w ]; [ y -ef sub/z ]; [ ! x -ef y ]");
     assert_eq!(host.sh("cd mnt/repos/r/latest; stat -c %h x w y sub/z"), "2\n2\n2\n2");
 }
+
+#[test]
+#[ignore = "needs moto: make test-all"]
+fn a_commit_on_a_slow_store_is_not_starved_by_its_own_renewals() {
+    let host = host_with_diamond(Backend::S3);
+    host.write("src/file", "");
+    host.ok(&format!("diamond add {D} --path src"));
+    host.sh("curl -sSf --noproxy '*' $AWS_ENDPOINT/_delay/0.1/$(echo $FACETFS_STORE | cut -d/ -f3)");
+    host.ok(&format!("diamond commit {D} -m slow --lock-timeout 0s"));
+}

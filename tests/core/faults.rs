@@ -373,3 +373,28 @@ fn the_cache_keeps_to_its_size_whatever_is_read_or_written() {
         assert!((1..=8 << 20).contains(&used), "{work}: {used}");
     }
 }
+
+#[test]
+fn a_discard_during_a_seal_leaves_the_other_splits_in_the_journal() {
+    let host = host_with_diamond(Backend::Local);
+    let mount = Mount::start(
+        &host,
+        "mnt",
+        host.cmd("mount --foreground mnt").pausing_at(&["seal.uploading", "mount.uploaded"]),
+    );
+    host.sh(&format!("mkdir {SPLITS}/{{gone,kept}}; echo kept > {SPLITS}/kept/file"));
+    mount.daemon().reach("mount.uploaded");
+    host.write(format!("{SPLITS}/gone/file"), "still staged");
+    let held = std::fs::File::open(host.path(format!("{SPLITS}/gone"))).unwrap();
+    let mut seal = host.cmd(&format!("seal {SPLITS}/gone")).spawn();
+    mount.daemon().reach("seal.uploading");
+    host.ok(&format!("diamond split discard {D} --split gone"));
+    wait_until("the mount drops it", || {
+        host.list(SPLITS) == ["kept"] && host.sh("ls state/*/mounts/*/staging | wc -l") == "1"
+    });
+    mount.daemon().resume("seal.uploading");
+    assert_ne!(seal.wait().code, Some(0));
+    assert_eq!(rustix::fs::mkdirat(&held, "late", rustix::fs::Mode::RWXU), Err(rustix::io::Errno::ROFS));
+    let _mount = mount.crash_and(|| host.mount("mnt", ""));
+    assert_eq!(host.read(format!("{SPLITS}/kept/file")), "kept\n");
+}

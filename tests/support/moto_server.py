@@ -1,6 +1,6 @@
 """moto's S3 on a loopback port, with writes to one key taken one at a time.
 
-A request for /_delay/SECONDS adds that much to every later one.
+A request for /_delay/SECONDS/BUCKET adds that much to every later one for that bucket.
 """
 
 import collections
@@ -14,17 +14,17 @@ from moto.moto_server.werkzeug_app import create_backend_app
 from werkzeug.serving import run_simple
 
 s3 = create_backend_app("s3")
-delay = 0.0
+delays = {}
 locks = collections.defaultdict(threading.Lock)
 
 
 def atomic(environ, start_response):
-    global delay
     if environ["PATH_INFO"].startswith("/_delay/"):
-        delay = float(environ["PATH_INFO"].removeprefix("/_delay/"))
+        seconds, bucket = environ["PATH_INFO"].split("/")[2:]
+        delays[bucket] = float(seconds)
         start_response("200 OK", [])
         return []
-    time.sleep(delay)
+    time.sleep(delays.get(environ["PATH_INFO"].split("/")[1], 0))
     # The body first, so that a client that dies in the middle of it stores nothing and holds no lock.
     length = int(environ.get("CONTENT_LENGTH") or 0)
     body = environ["wsgi.input"].read(length)

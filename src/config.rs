@@ -6,7 +6,7 @@ use std::process::Command;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::input::read_yaml;
+use crate::base::input::{locate, read_yaml};
 use crate::base::process::hostname;
 use crate::base::text::show_path;
 use crate::base::units::parse_size;
@@ -106,10 +106,7 @@ impl Config {
 
     /// Relative paths in a file are relative to its directory, `dir`.
     fn fill_from(&mut self, file: ConfigFile, dir: &Path) -> Result<()> {
-        let place = |path: &Path| match (path.strip_prefix("~"), env::home_dir()) {
-            (Ok(below), Some(home)) => home.join(below),
-            _ => dir.join(path),
-        };
+        let place = |path: &Path| locate(dir, path);
         let url = |text: String| {
             if text.contains("://") { text.parse() } else { StoreUrl::directory(&place(text.as_ref())) }
         };

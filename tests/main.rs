@@ -9,3 +9,4 @@ mod boot;
 mod builds;
 mod core;
 mod jobs;
+mod product;

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
@@ -33,6 +33,14 @@ pub(crate) fn read_text(path: &Path) -> Result<String> {
 
 pub(crate) fn read_yaml<T: DeserializeOwned>(path: &Path) -> Result<T> {
     parse_yaml(&read_text(path)?).map_err(|error| error.context(show_path(path)))
+}
+
+/// A path that a file in `dir` gives: relative to `dir`, or to the home directory after `~`.
+pub(crate) fn locate(dir: &Path, path: &Path) -> PathBuf {
+    match (path.strip_prefix("~"), std::env::home_dir()) {
+        (Ok(below), Some(home)) => home.join(below),
+        _ => dir.join(path).components().collect(),
+    }
 }
 
 pub(crate) fn parse_yaml<T: DeserializeOwned>(text: &str) -> Result<T> {

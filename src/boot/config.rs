@@ -9,7 +9,7 @@ use super::choose::Rule;
 use super::filter::{Filter, Mask, OneOrMany, Selection};
 use super::mirror::Mirror;
 use crate::base::error::IoContext;
-use crate::base::input::{parse_yaml, read_text};
+use crate::base::input::{locate, parse_yaml, read_text};
 use crate::base::text::show_path;
 use crate::store::StoreUrl;
 use crate::{Error, Result};
@@ -54,14 +54,6 @@ pub(crate) struct SyncConfig {
     pub(super) sorting: Vec<Rule>,
     pub(super) keep_items: bool,
     pub(crate) storage: Option<StoreUrl>,
-}
-
-/// A path in the file, which is relative to the file's directory.
-pub(super) fn locate(dir: &Path, path: &Path) -> PathBuf {
-    match (path.strip_prefix("~"), std::env::home_dir()) {
-        (Ok(below), Some(home)) => home.join(below),
-        _ => dir.join(path).components().collect(),
-    }
 }
 
 impl SyncConfig {

@@ -12,9 +12,9 @@ use reqwest::blocking::Client;
 use reqwest::header::{CONTENT_RANGE, RANGE};
 use url::Url;
 
-use super::config::locate;
 use crate::base::error::IoContext;
 use crate::base::input::MAX_INPUT_BYTES;
+use crate::base::input::locate;
 use crate::base::progress::Progress;
 use crate::base::text::show_path;
 use crate::base::units::format_size;

@@ -39,6 +39,7 @@ use crate::store::Store;
 
 /// Checks that `bytes` are an index or a products document, signed or not, and counts its entries.
 /// No signature is verified.
+#[cfg(any(test, feature = "fuzz"))]
 pub(crate) fn parse_stream(bytes: &[u8]) -> Result<usize> {
     Ok(match stream::parse(&signature::unverified_text(bytes)?)? {
         stream::Document::Index(paths) => paths.len(),

@@ -31,7 +31,9 @@ use std::sync::{Arc, OnceLock};
 pub(crate) use cache::Cache;
 pub(crate) use content::{Content, Extent};
 pub(crate) use ids::{Class, Digest, INDEXES_DIR, IndexId, PACKS_DIR, PackId, WriterId};
-pub(crate) use pages::{Cursor, Item, ListBuilder, Page, Sink};
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) use pages::Page;
+pub(crate) use pages::{Cursor, Item, ListBuilder, Sink};
 pub(crate) use reader::Reader;
 pub(crate) use writer::Writer;
 

@@ -2,7 +2,7 @@
 
 mod status;
 
-use std::io::{self, IsTerminal, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -13,11 +13,11 @@ use clap::{ArgGroup, Args, Subcommand, value_parser};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::Context;
-use super::output::{self, Format, joined, or_dash};
+use super::output::{self, Format, LogOutput, joined, or_dash};
 use super::progress::Bar;
 use crate::base::input::read_text;
 use crate::base::parallel;
-use crate::base::text::{show_lines, show_path, to_text};
+use crate::base::text::show_path;
 use crate::base::units::{format_time, parse_duration};
 use crate::daemon::control::refresh_mounts;
 use crate::job::db::report::{Group, no_such_group};
@@ -319,23 +319,6 @@ fn log(context: &Context, group: &GroupArg, job: &str) -> Result<()> {
             ));
             LogOutput.write_all(text.as_bytes()).map_err(Error::from_io)
         }
-    }
-}
-
-/// Gives a pipe every byte, and a terminal none that could drive it.
-struct LogOutput;
-
-impl Write for LogOutput {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let escaped = io::stdout()
-            .is_terminal()
-            .then(|| to_text(bytes).split('\t').map(show_lines).collect::<Vec<_>>().join("\t"));
-        output::write(escaped.as_ref().map_or(bytes, String::as_bytes)).map_err(io::Error::other)?;
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }
 

@@ -46,7 +46,9 @@ fn describe(command: &mut Command, is_root: bool, text: &mut String) {
         command.get_after_help().map(ToString::to_string).unwrap_or_default()
     );
     let shown = |arg: &&Arg| {
-        !["help", "version"].contains(&arg.get_id().as_str()) && (is_root || !arg.is_global_set())
+        !arg.is_hide_set()
+            && !["help", "version"].contains(&arg.get_id().as_str())
+            && (is_root || !arg.is_global_set())
     };
     let rows: String = command.get_arguments().filter(shown).map(row).collect();
     if !rows.is_empty() {

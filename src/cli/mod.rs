@@ -71,35 +71,25 @@ enum Command {
     Seal(mount::Seal),
     Commit(mount::Commit),
     Prefetch(mount::Prefetch),
-
+    #[command(subcommand)]
+    Repo(repo::Command),
+    #[command(subcommand)]
+    Bundle(bundle::Command),
+    #[command(subcommand)]
+    Label(label::Command),
+    #[command(subcommand)]
+    Diamond(diamond::Command),
+    #[command(subcommand)]
+    Boot(boot::Command),
+    #[command(subcommand)]
+    Artifact(artifact::Command),
+    #[command(subcommand)]
+    Build(build::Command),
+    #[command(subcommand)]
+    Job(job::Command),
     Gc(maintenance::Gc),
     Verify(maintenance::Verify),
     Du(maintenance::Du),
-
-    #[command(subcommand)]
-    Repo(repo::Command),
-
-    #[command(subcommand)]
-    Bundle(bundle::Command),
-
-    #[command(subcommand)]
-    Label(label::Command),
-
-    #[command(subcommand)]
-    Diamond(diamond::Command),
-
-    #[command(subcommand)]
-    Job(job::Command),
-
-    #[command(subcommand)]
-    Artifact(artifact::Command),
-
-    #[command(subcommand)]
-    Build(build::Command),
-
-    #[command(subcommand)]
-    Boot(boot::Command),
-
     /// Print a shell's completion script
     #[command(
         after_help = "Example:\n  facetfs completions bash > ~/.local/share/bash-completion/completions/facetfs"

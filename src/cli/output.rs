@@ -1,13 +1,13 @@
 //! Standard output carries the result alone, and standard error all else. A closed pipe is no error.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 
 use clap::Args;
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
-use crate::base::text::{show, show_lines};
+use crate::base::text::{show, show_lines, to_text};
 use crate::{Error, Result};
 
 /// A longer listing takes its column widths from this many rows, and then streams.
@@ -27,6 +27,25 @@ pub(super) fn write(bytes: &[u8]) -> Result<()> {
             Err(Error::other(format!("cannot write to standard output: {cause}")))
         }
         _ => Ok(()),
+    }
+}
+
+/// Standard output for a log. A pipe or a file gets its exact bytes, and a terminal text that cannot drive it.
+pub(super) struct LogOutput;
+
+impl Write for LogOutput {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let escape = || {
+            to_text(bytes).replace("\r\n", "\n").split('\t').map(show_lines).collect::<Vec<_>>().join("\t")
+        };
+        let escaped = io::stdout().is_terminal().then(escape);
+        write(escaped.as_ref().map_or(bytes, String::as_bytes))
+            .map(|()| bytes.len())
+            .map_err(io::Error::other)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 

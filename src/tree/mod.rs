@@ -19,8 +19,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use build::{DirBuilder, Draft, build_dir};
-pub(crate) use diff::{Difference, diff};
+pub(crate) use build::{Draft, build_dir};
+pub(crate) use diff::diff;
 pub(crate) use links::settle_links;
 pub(crate) use merge::{Dispute, Side, merge};
 pub(crate) use node::*;

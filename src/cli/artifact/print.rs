@@ -1,12 +1,11 @@
 //! Prints artifacts' records and logs.
 
-use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
 use serde::Serialize;
 
 use crate::artifact::{Artifact, ArtifactRef, Dependency, ElementName, Key, Outcome, Part, ProjectName};
-use crate::base::text::{show, show_lines, show_path, to_text};
+use crate::base::text::{show, show_path, to_text};
 use crate::base::units::{Time, format_size, format_time};
 use crate::cas::Digest;
 use crate::cli::output::{self, Format, joined, or_dash};
@@ -112,27 +111,6 @@ pub(super) fn record(format: Format, host: &Host, artifact: &Artifact) -> Result
     format.show(&Whole { row, logs, public: to_text(&artifact.public_data(&host.cas)?) }, &fields)
 }
 
-/// Standard output. A pipe or a file gets a log's exact bytes, and a terminal gets text that cannot drive it.
-struct LogOutput {
-    is_terminal: bool,
-}
-
-impl io::Write for LogOutput {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let written = if self.is_terminal {
-            let text = to_text(bytes).replace("\r\n", "\n");
-            output::write(text.split('\t').map(show_lines).collect::<Vec<_>>().join("\t").as_bytes())
-        } else {
-            output::write(bytes)
-        };
-        written.map(|()| bytes.len()).map_err(io::Error::other)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
 /// Prints the log named `only`, or all of them, each under a heading if there are several.
 pub(super) fn logs(host: &Host, artifact: &Artifact, only: Option<PathBuf>) -> Result<()> {
     let (reader, mut logs) = (artifact.require(Part::Logs)?.reader(&host.cas), artifact.logs(&host.cas)?);
@@ -144,13 +122,12 @@ pub(super) fn logs(host: &Host, artifact: &Artifact, only: Option<PathBuf>) -> R
             return Err(Error::not_found(missing).hint(format!("its logs are {names}")));
         }
     }
-    let mut out = LogOutput { is_terminal: io::stdout().is_terminal() };
     for (index, log) in logs.iter().enumerate() {
         if logs.len() > 1 {
             let gap = if index == 0 { "" } else { "\n" };
             output::write(format!("{gap}==> {} <==\n", show(log.name.as_bytes())).as_bytes())?;
         }
-        log.node.body.as_file().map(|content| reader.copy_to(content, &mut out)).transpose()?;
+        log.node.body.as_file().map(|content| reader.copy_to(content, &mut output::LogOutput)).transpose()?;
     }
     Ok(())
 }

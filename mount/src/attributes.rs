@@ -23,7 +23,8 @@ pub(crate) fn file_attr(ino: INodeNo, attr: &Attr) -> FileAttr {
         // The kernel's `new_encode_dev`.
         rdev: (minor & 0xff) | (major & 0xfff) << 8 | (minor & !0xff) << 12,
         blksize: match attr.kind {
-            Kind::File if size >= u64::from(PREFERRED_IO_BYTES) => PREFERRED_IO_BYTES,
+            // An empty file is about to be written, and may become large.
+            Kind::File if size == 0 || size >= u64::from(PREFERRED_IO_BYTES) => PREFERRED_IO_BYTES,
             Kind::File => SMALL_IO_BYTES,
             _ => 4096,
         },

@@ -16,6 +16,7 @@ struct Held {
     node: Arc<dyn Node>,
     parent: INodeNo,
     lookups: u64,
+    opened: bool,
 }
 
 pub(crate) struct Inodes(Mutex<HashMap<INodeNo, Held>>);
@@ -24,7 +25,7 @@ impl Inodes {
     pub(crate) fn new(root: Arc<dyn Node>) -> Self {
         Self(Mutex::new(HashMap::from([(
             INodeNo::ROOT,
-            Held { node: root, parent: INodeNo::ROOT, lookups: 1 },
+            Held { node: root, parent: INodeNo::ROOT, lookups: 1, opened: false },
         )])))
     }
 
@@ -51,6 +52,7 @@ impl Inodes {
                 node: node.clone(),
                 parent,
                 lookups: 0,
+                opened: false,
             });
             if held.lookups == 0 || held.node.id() == id {
                 held.lookups += 1;
@@ -59,6 +61,11 @@ impl Inodes {
             }
             number += 1;
         }
+    }
+
+    /// Tells whether this is the first call since the kernel came to hold the inode.
+    pub(crate) fn mark_opened(&self, ino: INodeNo) -> bool {
+        self.0.lock().get_mut(&ino).is_some_and(|held| !std::mem::replace(&mut held.opened, true))
     }
 
     /// Notes a rename, for the `..` of a directory.

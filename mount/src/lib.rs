@@ -4,7 +4,9 @@
 //! `facetfs` and is versioned with it.
 
 mod attributes;
+mod dispatch;
 mod inodes;
+mod linger;
 mod node;
 mod requests;
 mod server;

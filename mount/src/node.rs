@@ -124,6 +124,11 @@ pub trait Node: Any + Send + Sync {
         false
     }
 
+    /// Whether this file can never be opened for writing.
+    fn is_immutable(&self) -> bool {
+        false
+    }
+
     fn lookup(&self, name: &[u8]) -> Answer<Option<Arc<dyn Node>>> {
         Err(Failure::Errno(libc::ENOTDIR))
     }

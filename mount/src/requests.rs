@@ -1,64 +1,21 @@
 //! The kernel's requests. Each is counted, passed to a node and answered, and nothing more.
-//!
-//! A request runs on the thread that read it. If it would wait there, it runs again on tokio's
-//! blocking pool and is answered from there, so a cold read never holds up a warm one.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use fuser::*;
 
 use crate::attributes::{device_of, file_attr, kind_of};
+use crate::dispatch::Requests;
 use crate::node::{Access, Answer, Caller, Changes, Failure, Kind, NewNode, Node};
 use crate::server::{FOREVER, Found, Handle, Server};
 
 const MAX_WRITE_BYTES: u32 = 1 << 20;
 const MAX_BACKGROUND_REQUESTS: u16 = 512;
 const BLOCK_BYTES: u32 = 4096;
-
-pub(crate) struct Requests {
-    pub(crate) server: Arc<Server>,
-    pub(crate) waiting: tokio::runtime::Handle,
-}
-
-trait Refusable: Send + 'static {
-    fn refuse(self, errno: Errno);
-}
-
-macro_rules! refusable {
-    ($($reply:ty),*) => {$(
-        impl Refusable for $reply {
-            fn refuse(self, errno: Errno) {
-                self.error(errno);
-            }
-        }
-    )*};
-}
-refusable!(
-    ReplyAttr,
-    ReplyCreate,
-    ReplyData,
-    ReplyDirectoryPlus,
-    ReplyEmpty,
-    ReplyEntry,
-    ReplyLseek,
-    ReplyOpen,
-    ReplyStatfs,
-    ReplyWrite,
-    ReplyXattr
-);
-
-fn answer<R: Refusable, T>(server: &Server, reply: R, result: Answer<T>, send: impl FnOnce(&Server, R, T)) {
-    match result {
-        Ok(value) => send(server, reply, value),
-        Err(Failure::Errno(errno)) => reply.refuse(Errno::from_i32(errno)),
-        Err(Failure::WouldWait) => reply.refuse(Errno::EIO),
-    }
-}
 
 fn send_ok(_: &Server, reply: ReplyEmpty, (): ()) {
     reply.ok();
@@ -110,38 +67,6 @@ fn create_in(
 }
 
 impl Requests {
-    fn count(&self, request: &'static str) {
-        self.server.fs.forbid_waiting();
-        *self.server.request_counts.lock().entry(request).or_default() += 1;
-    }
-
-    fn serve<R: Refusable, T>(
-        &self,
-        request: &'static str,
-        mut reply: R,
-        work: impl Fn(&Server, &mut R) -> Answer<T> + Send + 'static,
-        send: impl FnOnce(&Server, R, T) + Send + 'static,
-    ) {
-        self.count(request);
-        match work(&self.server, &mut reply) {
-            Err(Failure::WouldWait) => self.serve_later(reply, work, send),
-            result => answer(&self.server, reply, result, send),
-        }
-    }
-
-    fn serve_later<R: Refusable, T>(
-        &self,
-        mut reply: R,
-        work: impl Fn(&Server, &mut R) -> Answer<T> + Send + 'static,
-        send: impl FnOnce(&Server, R, T) + Send + 'static,
-    ) {
-        let server = self.server.clone();
-        self.waiting.spawn_blocking(move || {
-            let result = work(&server, &mut reply);
-            answer(&server, reply, result, send);
-        });
-    }
-
     /// For a request that concerns one node and returns nothing.
     fn act(
         &self,
@@ -467,7 +392,7 @@ impl Filesystem for Requests {
                 let bytes = bytes.to_vec();
                 self.serve_later(reply, move |server, _| work(server, &bytes), send);
             }
-            result => answer(&self.server, reply, result, send),
+            result => self.answer_now(reply, result, send),
         }
     }
 
@@ -489,7 +414,7 @@ impl Filesystem for Requests {
     ) {
         self.count("release");
         self.server.release(ino, handle);
-        reply.ok();
+        self.answer_now(reply, Ok(()), send_ok);
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

@@ -8,18 +8,21 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use fuser::{
-    BackingId, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, ReplyDirectoryPlus, ReplyOpen,
+    BackingId, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, Notifier, ReplyDirectoryPlus, ReplyOpen,
 };
 use parking_lot::Mutex;
 
 use crate::attributes::file_attr;
 use crate::inodes::Inodes;
+use crate::linger::Linger;
 use crate::node::{Access, Answer, Failure, FileSystem, Node};
 use crate::volatile::{Served, VOLATILE_TTL};
 
 pub(crate) const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
 /// Smaller files are faster from the page cache, which needs no setting up for each open.
 const MIN_PASSTHROUGH_BYTES: u64 = 1 << 20;
+/// No more than the kernel would read ahead anyway.
+const MAX_PUSHED_BYTES: u64 = 128 << 10;
 /// `.` and `..` take the first two offsets of a listing.
 const DOTS: u64 = 2;
 
@@ -53,6 +56,8 @@ pub(crate) struct Server {
     pub(crate) fs: Arc<dyn FileSystem>,
     pub(crate) inodes: Inodes,
     pub(crate) served: Served,
+    pub(crate) linger: Linger,
+    pub(crate) kernel: OnceLock<Notifier>,
     pub(crate) read_only: bool,
     /// Whether the kernel can do without `open` and without `opendir`.
     pub(crate) no_open: AtomicBool,
@@ -62,6 +67,8 @@ pub(crate) struct Server {
     pub(crate) request_counts: Mutex<HashMap<&'static str, u64>>,
     pub(crate) passthrough_opens: AtomicU64,
     large_files: Mutex<HashMap<INodeNo, LargeFile>>,
+    /// Every open of a small file passes one of these, chosen by its inode number.
+    first_opens: [Mutex<()>; 16],
 }
 
 /// A node that the kernel is told of, and for how long its name may be cached.
@@ -79,6 +86,9 @@ impl Server {
             fs,
             served,
             read_only,
+            linger: Linger::default(),
+            kernel: OnceLock::new(),
+            first_opens: Default::default(),
             no_open,
             no_opendir,
             no_passthrough,
@@ -163,7 +173,11 @@ impl Server {
         if access == Access::Write {
             return node.open_for_writing().map(|()| Handle::Writer);
         }
-        if self.no_passthrough.get().is_some() || node.attr()?.size < MIN_PASSTHROUGH_BYTES {
+        let size = node.attr()?.size;
+        if node.is_immutable() && (1..=MAX_PUSHED_BYTES).contains(&size) {
+            self.push_on_first_open(ino, &*node, size);
+        }
+        if self.no_passthrough.get().is_some() || size < MIN_PASSTHROUGH_BYTES {
             return Ok(Handle::Plain);
         }
         let file = node.backing_file()?;
@@ -181,6 +195,18 @@ impl Server {
             .or_insert_with(|| LargeFile { opens: 0, backing: file.and_then(register) })
             .opens += 1;
         Ok(Handle::Large)
+    }
+
+    /// Puts a file that is at hand into the page cache, which spares a `read` and the `getattr` that
+    /// follows one. The kernel locks each page for that, and would deadlock with a read of it. There can
+    /// be none, because no open of this inode has been answered yet.
+    fn push_on_first_open(&self, ino: INodeNo, node: &dyn Node, size: u64) {
+        let _other_opens_wait = self.first_opens[ino.0 as usize % self.first_opens.len()].lock();
+        if self.inodes.mark_opened(ino)
+            && let (Some(kernel), Ok(bytes)) = (self.kernel.get(), node.read(0, size as u32))
+        {
+            let _ = kernel.store(ino, 0, &bytes);
+        }
     }
 
     pub(crate) fn reply_opened(&self, ino: INodeNo, handle: Handle, reply: ReplyOpen) {

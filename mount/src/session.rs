@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
@@ -10,8 +11,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use fuser::{MountOption, Notifier, SessionACL};
 use rustix::mount::UnmountFlags;
 
+use crate::dispatch::Requests;
 use crate::node::FileSystem;
-use crate::requests::Requests;
 use crate::server::Server;
 use crate::volatile::SWEEP_INTERVAL;
 
@@ -52,6 +53,10 @@ impl Session {
         let requests = Requests { server: server.clone(), waiting: waiting.handle().clone() };
         let session = fuser::Session::new(requests, point, &config_for(options))?;
         let kernel = session.notifier();
+        let _ = (
+            server.kernel.set(session.notifier()),
+            server.linger.device.set(session.as_fd().try_clone_to_owned()?),
+        );
         let (swept, sweeper) = (Arc::downgrade(&server), session.notifier());
         std::thread::Builder::new().name("sweep".into()).spawn(move || {
             while let Some(server) = swept.upgrade() {

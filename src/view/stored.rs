@@ -121,6 +121,10 @@ impl Node for StoredNode {
         Ok(Attr { links, ..attr_of(&self.node.meta, Some(&self.node.body), self.scope.shown_owner) })
     }
 
+    fn is_immutable(&self) -> bool {
+        true
+    }
+
     fn lookup(&self, name: &[u8]) -> Answer<Option<Arc<dyn Node>>> {
         if name.len() > MAX_NAME_BYTES {
             return Err(Failure::Errno(libc::ENAMETOOLONG));

@@ -10,7 +10,7 @@ import sys
 import time
 from pathlib import Path
 
-RUNS = 5
+RUNS = int(os.environ.get("FACETFS_BENCH_RUNS", 5))
 MIB = 1 << 20
 
 

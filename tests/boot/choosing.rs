@@ -1,7 +1,7 @@
 use serde_json::json;
 
 use super::mirror::{Mirror, product};
-use super::{LAB, SYNC, columns, lab_item, project_file, snapshots};
+use super::{LAB, SYNC, columns, in_checkout, lab_item, snapshots};
 use crate::support::{Host, assert_contains};
 
 /// Each rule prefers another of these for `amd64/generic/lab`. A kernel holds its product's name.
@@ -78,7 +78,7 @@ fn only_winners_are_fetched_and_a_new_loser_makes_no_snapshot() {
 #[test]
 fn the_fixture_becomes_links_objects_and_a_script() {
     let host = Host::local();
-    let id = host.cmd("boot sync --config").arg(project_file("fixtures/boot/boot.yaml")).ok();
+    let id = host.cmd("boot sync --config").arg(in_checkout("fixtures/boot/boot.yaml")).ok();
     assert_eq!(
         columns(&host.json("boot list"), &["id", "version"]),
         [
@@ -122,7 +122,7 @@ fn fields_may_be_spelt_as_other_tools_write_them() {
 #[test]
 fn selections_choose_among_versions_by_label() {
     let host = Host::local();
-    let mirror = project_file("fixtures/boot/mirror/streams/v1/index.json");
+    let mirror = in_checkout("fixtures/boot/mirror/streams/v1/index.json");
     let selection = "{release: alder, arches: [i386, amd64], subarches: ['h*'], labels: [daily]}";
     host.write(
         "boot.yaml",

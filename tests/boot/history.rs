@@ -210,3 +210,25 @@ fn a_rollback_never_lands_on_a_pruned_snapshot() {
     rollback.resume("boot.rolling-back").fails(4);
     assert_eq!(columns(&host.json("boot list --snapshots"), &["id", "state"]), [format!("{last} current")]);
 }
+
+#[test]
+fn a_pinned_tree_switches_whole_and_is_served_without_the_store() {
+    let host = Host::local();
+    let publish = |version: u64| {
+        host.write(format!("kernel{version}"), random_bytes(version, 2 << 20));
+        host.ok(&format!("boot publish {LAB} --item boot-kernel=kernel{version}"));
+    };
+    let same = |version: u64| format!("cmp kernel{version} pxe/control/{LAB}/boot-kernel");
+    let (server, options) = (host.another("server"), "--read-only --subdir boot --pin boot");
+    publish(1);
+    server.mount("pxe", options).unmount();
+    publish(2);
+    host.sh("mv store away");
+    let mount = server.mount("pxe", options);
+    host.sh(&format!("{}; mv away store", same(1)));
+    let link = |version| format!("../../../../objects/{}", blake3::hash(&random_bytes(version, 2 << 20)));
+    wait_until("it switches", || host.sh(&format!("readlink pxe/control/{LAB}/boot-kernel")) == link(2));
+    host.sh("mv store away");
+    let _mount = mount.crash_and(|| server.mount("pxe", options));
+    host.sh(&format!("{}; grep -q kernel pxe/control/{LAB}/boot.ipxe", same(2)));
+}

@@ -9,19 +9,12 @@ mod servers;
 mod signatures;
 mod web;
 
-use std::path::{Path, PathBuf};
-
 use serde_json::Value;
 
-use crate::support::Host;
+use crate::support::{Host, in_checkout};
 
 const SYNC: &str = "boot sync --config boot.yaml";
 const LAB: &str = "amd64/generic/lab";
-
-/// A file of the project.
-fn project_file(relative: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(relative)
-}
 
 /// These fields of each row of a JSON listing, joined by spaces.
 fn columns(rows: &Value, fields: &[&str]) -> Vec<String> {

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use serde_json::json;
 
 use super::mirror::Mirror;
-use super::{LAB, SYNC, project_file};
+use super::{LAB, SYNC, in_checkout};
 use crate::support::{Host, Mount, Running, assert_contains, free_port, random_bytes, wait_until};
 
 const CLIENTS: usize = 100;
@@ -30,7 +30,7 @@ fn release(host: &Host, version: u64) {
 fn deploy(host: &Host, config: &str, address: (&str, &str)) -> (Mount, String) {
     release(host, 0);
     let mount = host.mount("mnt", "--subdir boot --read-only --allow-other");
-    let text = fs::read_to_string(project_file("mount/deploy").join(config)).unwrap();
+    let text = fs::read_to_string(in_checkout("mount/deploy").join(config)).unwrap();
     assert_contains(&text, address.0);
     let text = text.replace("/srv/boot", mount.point.to_str().unwrap()).replace(address.0, address.1);
     (mount, host.write(config, text).display().to_string())

@@ -51,15 +51,30 @@ fn assert_within(old: &Value, new: &Value, shape_only: bool, place: &str) {
     }
 }
 
+fn assert_shows_frozen_tree(host: &Host, point: &str, expected: impl Fn(&&str) -> bool) {
+    let tree = host.sh(&format!(
+        "cd {point}; find . -type f -exec sha256sum {{}} +; find . -printf '%p %y %m %l\\n'; echo end"
+    ));
+    let (shown, lines): (HashSet<_>, _) = (tree.lines().collect(), frozen("tree.txt"));
+    let (found, missing): (Vec<_>, Vec<_>) =
+        lines.lines().filter(expected).partition(|line| shown.contains(line));
+    assert!(missing.is_empty() && found.len() > 300, "{missing:#?}");
+}
+
+#[test]
+fn collection_keeps_the_roots_of_every_feature() {
+    let (host, _mount) = thaw();
+    host.ok("gc --grace 0s");
+    assert!(host.json("gc --grace 0s")["deleted_packs"].as_u64() > Some(0));
+    let _cold = host.another("cold").mount("cold", "--read-only");
+    assert_shows_frozen_tree(&host, "cold", |line| !line.contains("/diamonds/"));
+    host.ok("verify --read-data");
+}
+
 #[test]
 fn a_store_of_format_1_shows_every_path_and_byte() {
     let (host, _mount) = thaw();
-    let tree =
-        host.sh("cd mnt; find . -type f -exec sha256sum {} +; find . -printf '%p %y %m %l\\n'; echo end");
-    let shown: HashSet<_> = tree.lines().collect();
-    let expected = frozen("tree.txt");
-    let missing: Vec<_> = expected.lines().filter(|line| !shown.contains(line)).collect();
-    assert!(missing.is_empty() && expected.lines().count() > 300, "{missing:#?}");
+    assert_shows_frozen_tree(&host, "mnt", |_| true);
     assert_eq!(host.list("mnt/repos/r/labels/rich/many").len(), 300);
     let extras = "cd mnt/repos/r/labels/rich; getfattr --only-values -n user.color chunked; stat -c ' %h %t:%T' link disk";
     assert_eq!(host.sh(extras), "blue 2 0:0\n 1 103:11170");

@@ -5,8 +5,4 @@ mod manual;
 mod mistakes;
 mod service;
 
-use std::path::{Path, PathBuf};
-
-pub fn in_checkout(relative: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(relative)
-}
+use crate::support::in_checkout;

@@ -61,6 +61,10 @@ pub fn binary() -> PathBuf {
     std::env::var_os("FACETFS_TEST_BINARY").map_or(env!("CARGO_BIN_EXE_facetfs").into(), PathBuf::from)
 }
 
+pub fn in_checkout(relative: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(relative)
+}
+
 impl Host {
     /// A host with a new, initialized store.
     pub fn new(backend: Backend) -> Self {

@@ -1,0 +1,91 @@
+//! Keeps one request thread awake between the requests of a busy program.
+//!
+//! Waking a thread on an idle core costs more than most requests do, above all in a virtual machine. So
+//! a thread that has answered polls for the next request for a moment. The others keep out of the
+//! kernel's queue meanwhile, where each request would wake one of them for nothing.
+
+use std::os::fd::OwnedFd;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+/// Enough for a program to wake up and make its next call, also on a busy hypervisor.
+const POLL_TIME: Duration = Duration::from_micros(400);
+/// After this the program may be waiting for this very core.
+const YIELD_AFTER: Duration = Duration::from_micros(20);
+/// A request waits at most twice this for a second thread, when the first is held up.
+const STANDBY_TIME: Duration = Duration::from_millis(1);
+/// Where polls keep missing, as with a slow program or no free core, only one answer in 2^6 has one.
+const MAX_MISSES: u32 = 6;
+
+#[derive(Default)]
+pub(crate) struct Linger {
+    /// The connection's `/dev/fuse`.
+    pub(crate) device: OnceLock<OwnedFd>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    polling: bool,
+    polls: u64,
+    /// Rises with each poll that ends with no request, and falls with each other.
+    misses: u32,
+    answers_since_poll: u32,
+}
+
+impl Linger {
+    fn has_request(&self) -> bool {
+        let at_once = Some(&Timespec { tv_sec: 0, tv_nsec: 0 });
+        self.device
+            .get()
+            .is_none_or(|device| poll(&mut [PollFd::new(device, PollFlags::IN)], at_once) != Ok(0))
+    }
+
+    /// Returns when this thread should ask the kernel for another request.
+    pub(crate) fn after_answer(&self) {
+        if self.has_request() {
+            return;
+        }
+        let mut state = self.state.lock();
+        if state.polling {
+            drop(state);
+            return self.stand_by();
+        }
+        state.answers_since_poll += 1;
+        if state.answers_since_poll < 1 << state.misses {
+            return;
+        }
+        *state = State { polling: true, polls: state.polls + 1, answers_since_poll: 0, ..*state };
+        drop(state);
+        let came = self.poll();
+        let mut state = self.state.lock();
+        state.polling = false;
+        state.misses = if came { state.misses / 2 } else { MAX_MISSES.min(state.misses + 1) };
+    }
+
+    fn poll(&self) -> bool {
+        let started = Instant::now();
+        while !self.has_request() {
+            match started.elapsed() {
+                waited if waited > POLL_TIME => return false,
+                waited if waited > YIELD_AFTER => std::thread::yield_now(),
+                _ => {}
+            }
+        }
+        true
+    }
+
+    /// For as long as another thread keeps coming back to an empty queue, it needs no help.
+    fn stand_by(&self) {
+        loop {
+            let before = self.state.lock().polls;
+            std::thread::sleep(STANDBY_TIME);
+            if self.state.lock().polls == before {
+                return;
+            }
+        }
+    }
+}

@@ -107,7 +107,7 @@ fn state_space(host: &Host) -> Result<String> {
 }
 
 fn write_checks(store: &Store) -> Vec<Check> {
-    let key = format!("{TEMPORARY_DIR}/probe-{}", Token::random());
+    let key = format!("{TEMPORARY_DIR}/{}", Token::random());
     let (before, written) = (now(), store.put_immutable(&key, &["probe".into()]));
     let after = now();
     if let Err(error) = written {

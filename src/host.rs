@@ -33,7 +33,8 @@ impl Host {
                     .with_kind(ErrorKind::Unreachable)
                     .hint("this host has used one there: mount its disk, or run `facetfs init` for a new one")
             } else {
-                missing.hint("check --store and FACETFS_STORE, or run `facetfs init` to make one there")
+                missing
+                    .hint(format!("check that URL, or make a store there with `facetfs init --store {url}`"))
             });
         };
         let (format, host) = (store.format().encode(), Self::with_store(config, store)?);

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::model::{Artifact, PUBLIC_FILE};
-use crate::{Error, Result};
+use crate::Result;
+use crate::base::yaml::to_portable_yaml;
 
 pub(super) const BUILD_RESULT: &str = "build-result.yaml";
 pub(super) const KEYS: &str = "keys.yaml";
@@ -59,23 +60,23 @@ pub(crate) fn render(artifact: &Artifact, file: &str) -> Result<Option<String>> 
         (prefix + &dependency.element, dependency)
     });
     let text = match file {
-        BUILD_RESULT => serde_yaml::to_string(&BuildResult {
+        BUILD_RESULT => to_portable_yaml(&BuildResult {
             success: outcome.success,
             description: Some(outcome.description),
             detail: Some(outcome.details),
         }),
-        KEYS => serde_yaml::to_string(&Keys {
+        KEYS => to_portable_yaml(&Keys {
             strong: artifact.name().key.to_string(),
             weak: artifact.weak_key().map(ToString::to_string),
         }),
-        DEPENDENCIES => serde_yaml::to_string(
+        DEPENDENCIES => to_portable_yaml(
             &named.map(|(name, dependency)| (name, &dependency.key)).collect::<BTreeMap<_, _>>(),
         ),
-        WORKSPACED => serde_yaml::to_string(&Workspaced { workspaced: artifact.is_workspaced() }),
-        WORKSPACED_DEPENDENCIES => serde_yaml::to_string(&WorkspacedDependencies {
+        WORKSPACED => to_portable_yaml(&Workspaced { workspaced: artifact.is_workspaced() }),
+        WORKSPACED_DEPENDENCIES => to_portable_yaml(&WorkspacedDependencies {
             elements: named.filter(|(_, dependency)| dependency.workspaced).map(|(name, _)| name).collect(),
         }),
         _ => return Ok(None),
     };
-    text.map(Some).map_err(|cause| Error::other(cause.to_string()))
+    text.map(Some)
 }

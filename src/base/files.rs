@@ -1,8 +1,8 @@
-//! Helpers for files in the state directory.
+//! Helpers for this host's files.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use super::error::{Error, IoContext, Result};
@@ -10,6 +10,11 @@ use super::id::Token;
 
 pub(crate) fn create_private_dir(path: &Path) -> Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path).at("create the directory", path)
+}
+
+/// Does not wait for a writer if the path turns out to be a FIFO.
+pub(crate) fn open_to_read(path: &Path) -> io::Result<File> {
+    File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)
 }
 
 /// Replaces a file so that readers see all of it or none. It is not synced.

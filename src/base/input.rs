@@ -12,8 +12,9 @@ use super::units::format_size;
 
 /// The largest YAML, JSON or list file that is read.
 pub(crate) const MAX_INPUT_BYTES: u64 = 64 << 20;
-/// The deepest nesting of brackets in YAML. The parser's time grows with the square of it.
-const MAX_FLOW_DEPTH: usize = 128;
+/// The YAML parser refuses 128 levels itself, but only after a time that grows with the square of the
+/// depth. This bound is far above that, because brackets in text count towards it too.
+const MAX_OPEN_BRACKETS: usize = 4096;
 
 pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
@@ -44,18 +45,35 @@ pub(crate) fn locate(dir: &Path, path: &Path) -> PathBuf {
 }
 
 pub(crate) fn parse_yaml<T: DeserializeOwned>(text: &str) -> Result<T> {
-    let mut depth = 0_usize;
+    let too_deep = || Error::bad_input("nested deeper than the limit of 128 levels");
+    let (mut depth, mut before) = (0_usize, b' ');
     for byte in text.bytes() {
         match byte {
-            b'[' | b'{' => depth += 1,
+            // After anything else a bracket is a part of some text, as in a terminal's escape codes.
+            b'[' | b'{' if before.is_ascii_whitespace() || b"[{,:?".contains(&before) => depth += 1,
             b']' | b'}' => depth = depth.saturating_sub(1),
             _ => {}
         }
-        if depth > MAX_FLOW_DEPTH {
-            return Err(Error::bad_input(format!("nested deeper than the limit of {MAX_FLOW_DEPTH} levels")));
+        if depth > MAX_OPEN_BRACKETS {
+            return Err(too_deep());
         }
+        before = byte;
     }
-    serde_yaml::from_str(text).map_err(|cause| Error::bad_input(cause.to_string()))
+    serde_yaml::from_str(text).map_err(|cause| match cause.to_string() {
+        message if message.contains("recursion limit exceeded") => too_deep(),
+        message => Error::bad_input(shorten(message)),
+    })
+}
+
+/// A parser quotes the value that it did not expect, which may be the whole file.
+fn shorten(message: String) -> String {
+    const KEPT_BYTES: usize = 250;
+    if message.len() <= 2 * KEPT_BYTES {
+        return message;
+    }
+    let (head, tail) =
+        (message.floor_char_boundary(KEPT_BYTES), message.ceil_char_boundary(message.len() - KEPT_BYTES));
+    format!("{} ... {}", &message[..head], &message[tail..])
 }
 
 pub(crate) fn decode_text(bytes: &[u8]) -> Result<String> {
@@ -135,7 +153,21 @@ mod tests {
 
     #[test]
     fn deep_nesting_is_refused_at_the_limit() {
-        let error = parse_yaml::<serde_yaml::Value>(&"[".repeat(1 << 20)).unwrap_err();
-        assert!(error.to_string().contains("limit of 128"), "{error}");
+        for text in ["[".repeat(1 << 20), "[".repeat(200) + &"]".repeat(200)] {
+            let error = parse_yaml::<serde_yaml::Value>(&text).unwrap_err();
+            assert!(error.to_string().contains("limit of 128"), "{error}");
+        }
+    }
+
+    #[test]
+    fn brackets_in_text_are_no_nesting() {
+        let commands = r"- printf '\033[1m'".to_owned() + "\n";
+        assert_eq!(parse_yaml::<Vec<String>>(&commands.repeat(5000)).unwrap().len(), 5000);
+    }
+
+    #[test]
+    fn an_error_does_not_quote_a_whole_file() {
+        let message = parse_yaml::<Vec<String>>(&"é ".repeat(5000)).unwrap_err().to_string();
+        assert!(message.len() < 600 && message.contains("expected a sequence"), "{message}");
     }
 }

@@ -3,6 +3,7 @@
 pub(crate) mod error;
 pub(crate) mod failpoint;
 pub(crate) mod files;
+pub(crate) mod hashing;
 pub(crate) mod id;
 pub(crate) mod input;
 pub(crate) mod log;
@@ -15,3 +16,4 @@ pub(crate) mod progress;
 pub(crate) mod text;
 pub(crate) mod units;
 pub(crate) mod wire;
+pub(crate) mod yaml;

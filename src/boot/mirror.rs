@@ -1,9 +1,7 @@
 //! Reads files under a mirror's root, on this host or over HTTP, and never outside it.
 
 use std::fmt;
-use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -13,6 +11,7 @@ use reqwest::header::{CONTENT_RANGE, RANGE};
 use url::Url;
 
 use crate::base::error::IoContext;
+use crate::base::files::open_to_read;
 use crate::base::input::MAX_INPUT_BYTES;
 use crate::base::input::locate;
 use crate::base::progress::Progress;
@@ -168,8 +167,7 @@ fn open_file(root: &Path, path: &TreePath, offset: u64) -> Result<Body> {
         return Err(Error::bad_input(format!("{path} is a link that leads outside the mirror"))
             .hint("use a hard link or a bind mount"));
     }
-    // Without blocking, in case it is a FIFO.
-    let mut file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(real).at("read", &named)?;
+    let mut file = open_to_read(&real).at("read", &named)?;
     if !file.metadata().at("read", &named)?.is_file() {
         return Err(Error::bad_input(format!("{path} is not a regular file")));
     }

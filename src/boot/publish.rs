@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use super::head::Head;
 use super::manifest::{Files, Published};
 use super::place::{ItemName, Place};
 use super::snapshot::{Outcome, commit};
@@ -28,6 +29,19 @@ pub(crate) fn publish(
             .map_err(|error| error.context(format_args!("item {name}")))?;
         files.insert(name.to_string(), content);
         progress.add_file();
+    }
+    let dir = format!("{}/", place.dir());
+    let served = Head::read(&host.store)?.served.paths();
+    let dropped: Vec<_> = served
+        .keys()
+        .filter_map(|path| path.strip_prefix(&dir))
+        .filter(|name| !files.contains_key(*name) && *name != "boot.ipxe")
+        .collect();
+    if !overlay && !dropped.is_empty() {
+        tracing::warn!(
+            "{place} will no longer have {}; `boot publish --overlay` keeps a triplet's other items",
+            dropped.join(", ")
+        );
     }
     commit(&writer, &format!("publish {place}"), |_, manifest| {
         let earlier = manifest.published.remove(place).filter(|_| overlay);

@@ -83,7 +83,14 @@ impl<'a> Plan<'a> {
                 let naming = |error: Error| error.context(subject_of(source, item));
                 let download = Download::of(source, item, place.is_bootloader()).map_err(naming)?;
                 items.insert(item.name.parse().map_err(naming)?, download.key.clone());
-                plan.downloads.entry(download.key.clone()).or_insert(download);
+                let size = download.size;
+                let first = plan.downloads.entry(download.key.clone()).or_insert(download);
+                if let Some((listed, size)) = first.size.zip(size).filter(|(listed, size)| listed != size) {
+                    return Err(naming(Error::corrupt(format!(
+                        "its size is {size}, but another item with its checksum has {listed}"
+                    ))));
+                }
+                first.size = first.size.or(size);
             }
             plan.choices.insert(place, Choice { winner: standings.remove(0), losers: standings, items });
         }

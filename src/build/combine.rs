@@ -103,7 +103,7 @@ impl Joiner<'_> {
         }
         // Or two hosts that each force a rebuild from their own copy of meta.json would undo each other.
         let outdated = self.whole
-            && name != self.rules.artifact
+            && !is_part_of(self.rules.artifact, name)
             && self.rules.superseded.contains(&Superseded::of(place, given));
         let next = if self.rules.force && !outdated { Some(given.clone()) } else { union(slot, given) };
         match next {
@@ -137,6 +137,12 @@ impl Joiner<'_> {
             *list = regions.into_iter().flat_map(entries).collect();
         }
     }
+}
+
+/// Whether an image or cloud is an artifact's own, as `live-iso` is that of `live`.
+fn is_part_of(artifact: &str, name: &str) -> bool {
+    (artifact, name) == ("aws", "amis")
+        || name.strip_prefix(artifact).is_some_and(|rest| rest.is_empty() || rest.starts_with('-'))
 }
 
 /// Each region's entry, or the list of its entries if it has several. An entry that names no region

@@ -2,15 +2,16 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use sha2::{Digest, Sha256};
+use sha2::Digest;
 
 use super::document::{Image, Input};
 use super::files::Files;
 use crate::base::error::IoContext;
 use crate::base::files::SparseReader;
+use crate::base::files::open_to_read;
+use crate::base::hashing::Hashing;
 use crate::base::progress::Progress;
 use crate::base::text::show_path;
 use crate::cas::Writer;
@@ -57,8 +58,7 @@ pub(super) fn upload(
 }
 
 fn open(path: &Path, image: &Image, progress: &Progress) -> Result<Option<File>> {
-    // Without O_NONBLOCK, opening a FIFO would wait for a writer.
-    let file = match File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path) {
+    let file = match open_to_read(path) {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
         opened => opened.at_input("upload", path)?,
     };
@@ -78,8 +78,7 @@ fn store(writer: &Writer, file: &File, path: &Path, image: &Image, progress: &Pr
         progress.add_bytes(read);
         progress.check_stop()
     };
-    let mut source =
-        Hashing { source: SparseReader::new(file, proceed).take(metadata.len() + 1), hasher: Sha256::new() };
+    let mut source = Hashing::new(SparseReader::new(file, proceed).take(metadata.len() + 1));
     let content = writer
         .put_stream(&mut source, metadata.len())
         .map_err(|error| error.context(format_args!("cannot upload {shown}")))?;
@@ -105,16 +104,5 @@ impl Image {
     fn mismatch(&self, file: &str, what: &str, actual: &str, listed: &str) -> Error {
         Error::bad_input(format!("{file} has {what} {actual}, but image {} lists {listed}", self.name))
             .hint("supply the file that the document describes, or correct the document")
-    }
-}
-
-struct Hashing<R> {
-    source: R,
-    hasher: Sha256,
-}
-
-impl<R: Read> Read for Hashing<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.source.read(buffer).inspect(|&len| self.hasher.update(&buffer[..len]))
     }
 }

@@ -7,6 +7,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::create::NewBuild;
+use super::directory::Directory;
 use super::document::Input;
 use super::extend::Extension;
 use super::files::Files;
@@ -125,13 +126,26 @@ impl Importer<'_> {
             .hint("correct it, or rename the build's directory and its entry in builds.json"));
         }
         let (fragments, mut others) = self.scan(dir)?;
+        let inputs = || fragments.iter().map(|(_, input)| input).chain([&input]);
+        others.retain(|(name, _)| !inputs().any(|input| input.document.images().contains_key(name)));
         let build =
             if let Some(build) = stream::get_or_empty(&self.host.store, self.stream)?.find_arch(id, arch) {
                 self.extend(&build, &"import".parse()?, &input, false)?;
+                let shown = Directory::read(&self.host.store, &build)?
+                    .map(|stored| stored.names(&self.host.cas))
+                    .transpose()?
+                    .unwrap_or_default();
+                for (name, _) in others
+                    .iter()
+                    .filter(|(name, _)| !shown.iter().any(|shown| shown.as_bytes() == name.as_bytes()))
+                {
+                    tracing::warn!(
+                        "leaving out {}: build {id} exists, and gains only images that a document lists",
+                        show_path(&dir.join(name.as_os_str()))
+                    );
+                }
                 build
             } else {
-                let inputs = || fragments.iter().map(|(_, input)| input).chain([&input]);
-                others.retain(|(name, _)| !inputs().any(|input| input.document.images().contains_key(name)));
                 let writer = Writer::new(&self.host.cas)?;
                 let build = new.store(&writer, self.upload(&writer, others)?, place, self.progress)?;
                 self.report.imported.push(id.clone());

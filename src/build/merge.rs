@@ -22,13 +22,20 @@ pub(crate) struct Report {
     pub(crate) refused: Vec<(ArtifactName, Error)>,
 }
 
-/// Merges every fragment that is waiting, oldest first.
+/// Merges every fragment that is waiting.
 pub(crate) fn merge(host: &Host, build: &BuildRef, force: bool) -> Result<Report> {
-    let Waiting { fragments, damaged } = fragment::waiting(&host.store, build)?;
+    let Waiting { mut fragments, damaged } = fragment::waiting(&host.store, build)?;
     let mut report = Report { merged: Vec::new(), refused: damaged };
     if fragments.is_empty() {
         return Ok(report);
     }
+    // An artifact's newest fragment must win: without force by going first, and with it by going last.
+    let ages: Vec<_> = fragments.iter().map(|fragment| (fragment.artifact.clone(), fragment.id)).collect();
+    fragments.sort_by_cached_key(|fragment| {
+        let turn = ages.iter().position(|(artifact, _)| *artifact == fragment.artifact);
+        let age = ages.iter().position(|(_, id)| *id == fragment.id).unwrap_or(0) as isize;
+        (turn, if force || fragment.force { age + 1 } else { -age })
+    });
     // Made after the fragments were read, so that it knows their packs and copies nothing.
     let outcomes = merge_fragments(&Writer::new(&host.cas)?, build, &fragments, force)?;
     for (fragment, outcome) in fragments.into_iter().zip(outcomes) {
@@ -37,6 +44,7 @@ pub(crate) fn merge(host: &Host, build: &BuildRef, force: bool) -> Result<Report
             _ => report.merged.push(fragment.artifact),
         }
     }
+    report.merged.dedup();
     Ok(report)
 }
 

@@ -58,7 +58,8 @@ pub(super) enum Command {
     },
     /// Serve local files, or files in the mount, at a triplet, whatever the sources offer
     #[command(
-        after_help = "Example:\n  facetfs boot publish amd64/generic/lab --item boot-kernel=vmlinuz boot-initrd=initrd.gz"
+        after_help = "Example:\n  facetfs boot publish amd64/generic/lab --item boot-kernel=vmlinuz boot-initrd=initrd.gz",
+        override_usage = "facetfs boot publish <ARCH/SUBARCH/DISTRO> --item <NAME=PATH>... [OPTIONS]"
     )]
     Publish {
         /// A triplet, or bootloaders/TYPE/ARCH

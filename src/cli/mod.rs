@@ -172,6 +172,14 @@ impl Command {
         }
     }
 
+    /// A slip in the configuration must not stand between a user and a running mount.
+    fn needs_settings(&self) -> bool {
+        !matches!(
+            self,
+            Self::Unmount(_) | Self::Seal(_) | Self::Prefetch(_) | Self::Completions { .. } | Self::Manual(_)
+        )
+    }
+
     fn audience(&self) -> Audience {
         match self {
             Self::Mount(_) | Self::Job(job::Command::Worker(_)) => Audience::Log,
@@ -211,7 +219,8 @@ fn run(Cli { command, global }: Cli) -> Result<()> {
     log::start(command.audience());
     raise_open_file_limit();
     tune_allocator();
-    let config = Config::load(global.store.as_deref(), global.state_dir.as_deref())?;
+    let load = || Config::load(global.store.as_deref(), global.state_dir.as_deref());
+    let config = if command.needs_settings() { load()? } else { Config::default() };
     let context = Context {
         config,
         store_flag_given: global.store.is_some(),

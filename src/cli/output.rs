@@ -12,6 +12,8 @@ use crate::{Error, Result};
 
 /// A longer listing takes its column widths from this many rows, and then streams.
 const ROWS_FOR_WIDTHS: usize = 2000;
+/// A wider cell pushes the rest of its own row aside, and not that of every row.
+const MAX_COLUMN_WIDTH: usize = 100;
 
 #[derive(Args, Clone, Copy)]
 pub(super) struct Format {
@@ -144,7 +146,8 @@ impl<const N: usize> Listing<N> {
 
     fn flush(&mut self) -> Result<()> {
         let widest = |column: usize| self.rows.iter().map(|row| row[column].width()).max().unwrap_or(0);
-        let widths = *self.widths.get_or_insert(std::array::from_fn(widest));
+        let widths =
+            *self.widths.get_or_insert(std::array::from_fn(|column| widest(column).min(MAX_COLUMN_WIDTH)));
         for row in self.rows.drain(..).filter(|_| !self.json) {
             for (column, cell) in row.iter().enumerate() {
                 self.text += cell;

@@ -8,6 +8,7 @@ use crate::base::text::{show_path, to_text};
 use crate::base::units::{format_size, format_time};
 use crate::cas::Cache;
 use crate::daemon::control::{Client, Request};
+use crate::daemon::point;
 use crate::daemon::stats::Stats;
 use crate::host::Host;
 
@@ -42,10 +43,15 @@ impl Status {
             fields.push(("mounts", "none".into()));
         }
         mounts.iter().for_each(|mount| fields.extend(mount_fields(mount)));
+        let stopped: Vec<_> =
+            point::stopped(&host).iter().map(|point| to_text(point.as_os_str().as_encoded_bytes())).collect();
+        fields.extend(stopped.iter().map(|point| {
+            ("stopped mount", format!("{point} (dead, or has unsealed splits: run `facetfs mount` on it)"))
+        }));
         let state_dir = to_text(host.state_dir().as_os_str().as_encoded_bytes());
         let status = json!({
             "store": url, "id": format.id, "state": state, "format": format.format, "state_dir": state_dir,
-            "cache_used_bytes": cache_bytes, "mounts": mounts,
+            "cache_used_bytes": cache_bytes, "mounts": mounts, "stopped_mounts": stopped,
         });
         self.format.show(&status, &fields)?;
         outage.map_or(Ok(()), Err)

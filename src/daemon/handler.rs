@@ -105,6 +105,12 @@ impl Daemon {
         let Some(workspace) = self.view.workspaces.as_ref().and_then(|workspaces| workspaces.find(split))
         else {
             let record = split.get(store)?;
+            if self.view.workspaces.as_ref().is_some_and(|workspaces| workspaces.has_dropped(split)) {
+                return Err(Error::conflict(format!(
+                    "{split} was taken over by a later run, and this mount's files are not in it"
+                ))
+                .hint("write them into a new split"));
+            }
             if record.state == SplitState::Done {
                 return record.await_verdict(store);
             }

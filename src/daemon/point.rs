@@ -1,6 +1,8 @@
 //! Mount points: checking one before a mount, and finding the mount that a path is in.
 
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -8,6 +10,7 @@ use rustix::io::Errno;
 
 use super::control;
 use crate::base::error::IoContext;
+use crate::base::files::entries_of;
 use crate::base::id::derive_bytes;
 use crate::base::mounts::{MountEntry, facetfs_mounts};
 use crate::base::text::show_path;
@@ -103,4 +106,17 @@ pub(crate) fn locate(path: &Path) -> Result<(MountEntry, Vec<u8>)> {
         Error::bad_input(format!("{} is not in a facetfs mount", show_path(path)))
             .hint("give a path under a directory that `facetfs mount` serves")
     })
+}
+
+/// The mount points that need a new `mount`: their daemon has died, or has left splits unsealed.
+pub(crate) fn stopped(host: &Host) -> Vec<PathBuf> {
+    let stopped = |state: PathBuf| {
+        let point = PathBuf::from(OsString::from_vec(std::fs::read(state.join("point")).ok()?));
+        let has_splits = || entries_of(&state.join("staging")).next().is_some();
+        (if mounted_at(&point).is_some() { is_dead(&point) } else { has_splits() }).then_some(point)
+    };
+    let mut points: Vec<_> =
+        entries_of(&host.state_dir().join("mounts")).filter_map(|entry| stopped(entry.path())).collect();
+    points.sort();
+    points
 }

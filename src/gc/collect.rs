@@ -51,7 +51,12 @@ pub(crate) fn collect(host: &Host, options: &GcOptions) -> Result<GcReport> {
     failpoint("gc.claimed")?;
     let mut survey = Survey::take(host).map_err(|error| {
         let _ = settle(store, run, &claimed, &BTreeSet::new());
-        error.context("nothing was deleted").hint("run `facetfs verify`, then repair or delete what it names")
+        let error = error.context("nothing was deleted");
+        if error.kind() == crate::ErrorKind::Corrupt {
+            error.hint("run `facetfs verify`, then repair or delete what it names")
+        } else {
+            error
+        }
     })?;
     failpoint("gc.surveyed")?;
 

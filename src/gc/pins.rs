@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::Result;
 use crate::base::failpoint::failpoint;
+use crate::base::id::Token;
 use crate::base::parallel::map_requests;
 use crate::base::units::age;
 use crate::cas::pin::{PINS_DIR, PinRecord};
@@ -11,7 +12,13 @@ use crate::diamond::split::needs_pins;
 use crate::store::{Change, Store, TEMPORARY_DIR};
 
 pub(super) fn read(store: &Store) -> Result<Vec<PinRecord>> {
-    let keys: Vec<_> = store.objects().list(PINS_DIR)?.into_iter().map(|object| object.key).collect();
+    let keys: Vec<_> = store
+        .objects()
+        .list(PINS_DIR)?
+        .into_iter()
+        .map(|object| object.key)
+        .filter(|key| key.ends_with(".yaml"))
+        .collect();
     store.read_all(&keys)
 }
 
@@ -45,6 +52,12 @@ pub(super) fn revoke(store: &Store, seen: &PinRecord, timeout: Duration) -> Resu
 
 pub(super) fn delete_temporary_files(store: &Store, timeout: Duration) -> Result<()> {
     let mut files = store.objects().list(TEMPORARY_DIR)?;
-    files.retain(|file| age(file.modified) >= timeout);
+    // The directory may have had a `tmp` of its own before it became a store.
+    let is_ours = |key: &str| {
+        key.strip_prefix(TEMPORARY_DIR)
+            .and_then(|name| name.strip_prefix('/'))
+            .is_some_and(|name| name.parse::<Token>().is_ok())
+    };
+    files.retain(|file| is_ours(&file.key) && age(file.modified) >= timeout);
     map_requests(&files, |file| store.objects().delete(&file.key)).map(drop)
 }

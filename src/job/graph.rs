@@ -80,7 +80,13 @@ fn instance_name(names: &[&PackageName], at: usize, round: u32) -> String {
 
 impl Graph {
     pub(crate) fn parse(text: &str) -> Result<Self> {
-        parse_yaml(text)
+        parse_yaml(text).map_err(|error| {
+            if text.contains('\t') && !text.contains("packages:") {
+                error.hint("give a tab-separated manifest with --manifest")
+            } else {
+                error
+            }
+        })
     }
 
     /// Plans all that depends on `triggers`, or everything if there are none.

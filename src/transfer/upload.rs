@@ -17,6 +17,7 @@ use super::source_file::{meta_of, open_at, store_file};
 use super::stat_cache::{KnownFiles, StatCache};
 use super::xattrs::Handle;
 use crate::base::error::IoContext;
+use crate::base::files::open_to_read;
 use crate::base::id::derive_bytes;
 use crate::base::mounts::facetfs_mounts;
 use crate::base::parallel::{worker_count, worker_pool};
@@ -77,8 +78,7 @@ impl Source {
 
 /// Stores one regular file, following links. A file in a mount of this store is taken by reference.
 pub(crate) fn upload_file(writer: &Writer, path: &Path, progress: &Progress) -> Result<(Meta, Content)> {
-    let file =
-        File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path).at_input("upload", path)?;
+    let file = open_to_read(path).at_input("upload", path)?;
     let stat = rustix::fs::fstat(&file).at("upload", path)?;
     let in_mount = trusted_mount_devices().contains(&stat.st_dev);
     let regular = FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile;
@@ -122,7 +122,13 @@ impl Walk<'_> {
         selection: &Selection,
     ) -> Result<TimedTree> {
         let (meta, mut names) = read_dir(dir, depth, selection).map_err(naming(path))?;
-        names.retain(|(name, _)| !(depth == 0 && self.options.skip_reserved && is_reserved_at_root(name)));
+        names.retain(|(name, _)| {
+            let reserved = depth == 0 && self.options.skip_reserved && is_reserved_at_root(name);
+            if reserved {
+                tracing::warn!("leaving out {name}, which is a reserved name at the root of a bundle");
+            }
+            !reserved
+        });
         let known = self.stat_cache.as_ref().map(|cache| cache.load(dir)).unwrap_or_default();
         let (mut built, mut now_known) =
             (TimedDirBuilder::new(self.writer, self.options.with_times), Vec::new());

@@ -17,6 +17,7 @@ use super::stored::StoredNode;
 use crate::base::id::derive_bytes;
 use crate::base::parallel::map_requests;
 use crate::base::units::Time;
+use crate::base::yaml::to_portable_yaml;
 use crate::cas::IndexId;
 use crate::tree::{self, MAX_NAME_BYTES, Snapshot};
 use crate::workspace::{Workspace, position_of};
@@ -67,10 +68,7 @@ impl Child {
     }
 
     pub(crate) fn yaml(value: &impl serde::Serialize, mtime: Time) -> Result<Self> {
-        Ok(Self::Text(
-            serde_yaml::to_string(value).map_err(|cause| Error::other(cause.to_string()))?.into(),
-            mtime,
-        ))
+        Ok(Self::Text(to_portable_yaml(value)?.into(), mtime))
     }
 
     /// `path` is from the root of the whole tree, with no leading slash.

@@ -66,6 +66,8 @@ enum Listed {
     /// Sealed. It is served from memory for as long as the kernel holds it, so that a working
     /// directory in it stays valid.
     Sealed(Weak<Workspace>),
+    /// Discarded, taken over or cleaned away, with its files.
+    Dropped,
 }
 
 pub(crate) struct Workspaces {
@@ -134,7 +136,13 @@ impl Workspaces {
         match self.splits.lock().get(split)? {
             Listed::Live(workspace) => Some(workspace.clone()),
             Listed::Sealed(workspace) => workspace.upgrade(),
+            Listed::Dropped => None,
         }
+    }
+
+    /// Whether what this mount wrote under that name is gone, whatever the store has there now.
+    pub(crate) fn has_dropped(&self, split: &SplitRef) -> bool {
+        matches!(self.splits.lock().get(split), Some(Listed::Dropped))
     }
 
     /// The splits whose files this mount answers for: running ones, and those that missed their commit.
@@ -188,11 +196,13 @@ impl Workspaces {
                     "dropping {}, which was discarded, taken over or cleaned",
                     workspace.attempt.split
                 );
+                // A new split of that name may have started meanwhile.
+                if let Some(listed) = self.splits.lock().get_mut(&workspace.attempt.split)
+                    && matches!(listed, Listed::Live(other) if Arc::ptr_eq(other, &workspace))
+                {
+                    *listed = Listed::Dropped;
+                }
                 workspace.retire()?;
-                let mut splits = self.splits.lock();
-                splits.retain(
-                    |_, listed| !matches!(listed, Listed::Live(other) if Arc::ptr_eq(other, &workspace)),
-                );
             }
         }
         Ok(())

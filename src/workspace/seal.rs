@@ -9,6 +9,7 @@ use super::upload::{Uploader, Urgency};
 use crate::base::failpoint::failpoint;
 use crate::base::id::derive_bytes;
 use crate::cas::Writer;
+use crate::diamond::Phase;
 use crate::diamond::split::{Contents, drop_pins};
 use crate::tree::*;
 use crate::{Error, ErrorKind, Result};
@@ -36,6 +37,13 @@ impl Workspace {
             return error;
         }
         let split = &self.attempt.split;
+        if split
+            .diamond
+            .get(&self.shared.host.store)
+            .is_ok_and(|diamond| matches!(diamond.phase, Phase::Canceling | Phase::Canceled))
+        {
+            return error.hint("copy its files elsewhere: they stay readable until `diamond clean` or `gc`");
+        }
         error.hint(format!(
             "its files stay readable: copy them elsewhere, then run `facetfs diamond split discard {} --split {}`",
             split.diamond.flags(),

@@ -191,3 +191,13 @@ fn bootloaders_are_unpacked_for_each_arch() {
     host.ok("boot rollback");
     assert_eq!(read("i386"), contents);
 }
+
+#[test]
+fn a_wrong_size_is_found_in_an_item_that_shares_its_download() {
+    let host = Host::local();
+    let mirror = Mirror::configured(&host);
+    let (sound, mut wrong) = (mirror.item("kernel", "text"), mirror.item("kernel", "text"));
+    wrong["size"] = 999.into();
+    mirror.offer_lab("1", json!({"boot-kernel": sound, "di-kernel": wrong}));
+    assert_contains(&host.fails(5, SYNC), "item di-kernel");
+}

@@ -232,3 +232,12 @@ fn a_pinned_tree_switches_whole_and_is_served_without_the_store() {
     let _mount = mount.crash_and(|| server.mount("pxe", options));
     host.sh(&format!("{}; grep -q kernel pxe/control/{LAB}/boot.ipxe", same(2)));
 }
+
+#[test]
+fn publishing_names_the_items_that_it_takes_away() {
+    let host = Host::local();
+    Mirror::configured(&host).release(1);
+    host.ok(SYNC);
+    let outcome = host.cmd(&format!("boot publish {LAB} --item boot-kernel=boot.yaml")).run();
+    assert_contains(&outcome.stderr, "will no longer have boot-initrd;");
+}

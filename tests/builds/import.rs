@@ -77,3 +77,16 @@ fn a_bad_index_is_refused() {
     write_build(&host, "1", json!({"buildid": "2"}));
     assert_contains(&host.fails(2, "build import --stream s src"), "its buildid is 2, not 1");
 }
+
+#[test]
+fn a_file_that_an_existing_build_cannot_gain_is_named() {
+    let host = Host::local();
+    write_index(&host, &["8"]);
+    let dir = write_build(&host, "8", json!({}));
+    host.ok("build import --stream s src");
+    host.write(format!("{dir}/commitmeta.json"), "{}");
+    assert_contains(
+        &warnings(host.cmd("build import --stream s src")),
+        "leaving out src/8/x86_64/commitmeta.json",
+    );
+}

@@ -171,3 +171,14 @@ fn the_loser_of_a_race_is_told_whoever_merges() {
     assert_contains(&loser.stderr(), "/s3 differs");
     assert_eq!(meta(&host)["s3"]["key"], "early");
 }
+
+#[test]
+fn the_fragment_that_the_mount_shows_wins_and_force_can_go_back() {
+    let host = host_with_build(Backend::Local, DELAYED);
+    let ami = |id| whole(json!({"amis": [{"name": "east", "hvm": id}]}));
+    for (flags, ids) in [("", &["1", "2"][..]), ("--force", &["3", "4"]), ("--force", &["2"])] {
+        ids.iter().for_each(|id| drop(extend(&host, "aws", &ami(*id), flags).ok()));
+        assert_eq!(merge(&host, "").ok(), "aws");
+        assert_eq!(meta(&host)["amis"][0]["hvm"], *ids.last().unwrap());
+    }
+}

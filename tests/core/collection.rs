@@ -185,9 +185,13 @@ fn what_a_crashed_writer_left_is_cleared() {
     let host = host_with_repo(Backend::Local);
     host.write("src/big", random_bytes(1, 1 << 20));
     host.cmd("bundle upload --repo r --path src -m test").failing_at("writer.confirmed", "kill").run();
-    host.write("store/tmp/half-written", "x");
+    host.write(format!("store/tmp/{}", "0f".repeat(12)), "half written");
+    host.sh("echo not ours | tee store/tmp/notes.txt store/pins/README");
     (0..2).for_each(|_| drop(host.ok("gc --grace 0s --pin-timeout 0s")));
-    assert_eq!(host.sh("find store/{packs,indexes,pins,tmp} -type f"), "");
+    assert_eq!(
+        host.sh("find store/{packs,indexes,pins,tmp} -type f"),
+        "store/pins/README\nstore/tmp/notes.txt"
+    );
 }
 
 #[test]

@@ -219,3 +219,30 @@ fn metrics_count_what_the_mount_does() {
         assert_contains(&metrics, sample);
     }
 }
+
+#[test]
+fn a_seal_fails_once_a_rerun_has_taken_its_split() {
+    let host = host_with_diamond(Backend::Local);
+    let _mount = host.mount("mnt", "");
+    start_split(&host);
+    host.sh(&format!("echo mine > s/file; mkdir other; facetfs diamond add {D} --split s --path other"));
+    assert_contains(&host.fails(4, "seal s"), "taken over");
+}
+
+#[test]
+fn status_names_a_mount_that_has_stopped_with_work_left() {
+    let host = host_with_diamond(Backend::Local);
+    let stopped = || host.json("status")["stopped_mounts"].clone();
+    let (none, point) = (serde_json::json!([]), serde_json::json!([host.path("mnt")]));
+    let mount = host.mount("mnt", "").crash_and(|| {
+        assert_eq!(stopped(), point);
+        host.mount("mnt", "")
+    });
+    start_split(&host);
+    assert_eq!(stopped(), none);
+    // Nor does a slip in the configuration keep anyone from unmounting.
+    let config = host.write("home/.config/facetfs/config.yaml", "stor: typo");
+    mount.unmount();
+    std::fs::remove_file(config).unwrap();
+    assert_eq!(stopped(), point);
+}

@@ -1,19 +1,20 @@
 //! The files of a BuildStream cache: blobs by their SHA-256, and refs by name.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File, Permissions};
+use std::fs::{self, Permissions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
-use sha2::{Digest as _, Sha256};
 use tempfile::NamedTempFile;
 
 use super::messages::Digest;
 use crate::artifact::name::ArtifactRef;
 use crate::base::error::IoContext;
+use crate::base::files::open_to_read;
 use crate::base::files::sync_dir;
+use crate::base::hashing::Hashing;
 use crate::base::input::{MAX_INPUT_BYTES, read_bytes};
 use crate::base::text::{show, show_path};
 use crate::base::units::{Time, format_size};
@@ -35,45 +36,8 @@ pub(super) struct RefFile {
     pub(super) modified: Time,
 }
 
-/// Passes bytes on, and takes their digest.
-pub(super) struct Hashing<T> {
-    inner: T,
-    hasher: Sha256,
-    size: u64,
-}
-
-impl<T> Hashing<T> {
-    fn new(inner: T) -> Self {
-        Self { inner, hasher: Sha256::new(), size: 0 }
-    }
-
-    fn add(&mut self, bytes: &[u8]) -> usize {
-        self.hasher.update(bytes);
-        self.size += bytes.len() as u64;
-        bytes.len()
-    }
-
-    fn finish(self) -> (T, Digest) {
-        (self.inner, Digest::finish(self.hasher, self.size))
-    }
-}
-
-impl<T: Read> Read for Hashing<T> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let len = self.inner.read(buffer)?;
-        Ok(self.add(&buffer[..len]))
-    }
-}
-
-impl<T: Write> Write for Hashing<T> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let len = self.inner.write(bytes)?;
-        Ok(self.add(&bytes[..len]))
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.inner.flush()
-    }
+fn finish<T>(hashing: Hashing<T>) -> (T, Digest) {
+    (hashing.inner, Digest::finish(hashing.hasher, hashing.size))
 }
 
 impl Cache {
@@ -121,10 +85,10 @@ impl Cache {
         if digest.size_bytes == 0 && *digest == Digest::of(&[]) {
             return consume(&mut io::empty());
         }
-        let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(&path);
+        let file = open_to_read(&path);
         let mut blob = Hashing::new(file.at_input("read", &path)?.take(digest.size_bytes as u64 + 1));
         let consumed = consume(&mut blob)?;
-        if blob.finish().1 != *digest {
+        if finish(blob).1 != *digest {
             return Err(Error::corrupt(format!("{} does not match its digest", show_path(&path)))
                 .hint("delete that file, and have BuildStream build or pull the element again"));
         }
@@ -149,7 +113,7 @@ impl Cache {
     pub(super) fn write_with(&self, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<Digest> {
         let mut blob = Hashing::new(self.temporary()?);
         fill(&mut blob)?;
-        let (file, digest) = blob.finish();
+        let (file, digest) = finish(blob);
         if !self.has(&digest) {
             self.install(file, &self.blob_path(&digest)?)?;
         }

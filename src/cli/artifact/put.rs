@@ -10,7 +10,7 @@ use crate::artifact::{
 };
 use crate::base::input::read_text;
 use crate::base::text::show_path;
-use crate::cli::output::{self, or_dash};
+use crate::cli::output;
 use crate::cli::progress::Bar;
 use crate::host::Host;
 use crate::tree::FileName;
@@ -118,7 +118,10 @@ impl Put {
             output::note(format_args!("{} has this content already, and is unchanged", new.name));
         }
         if new.weak_key.is_some() && artifact.weak_key() != new.weak_key.as_ref() {
-            output::warn(format_args!("its weak key is still {}", or_dash(artifact.weak_key())));
+            output::warn(format_args!(
+                "the given weak key is not set: it stays {}",
+                artifact.weak_key().map_or("without one".into(), ToString::to_string)
+            ));
         }
         output::line(artifact.name())
     }

@@ -89,11 +89,11 @@ fn forced_rebuilds_from_two_copies_do_not_undo_each_other() {
 }
 
 #[test]
-fn waiting_rebuilds_apply_in_order_with_their_files() {
+fn the_newest_waiting_rebuild_wins_with_its_file() {
     let host = host_with_build(Backend::Local, DELAYED);
     let _mount = host.mount("mnt", "");
     for (rebuilds, flags, merge_flags, result) in
-        [(["a", "b"], "", "", "a"), (["b", "a"], "", "--force", "a"), (["b", "c"], "--force", "", "c")]
+        [(["a", "b"], "", "", "b"), (["b", "a"], "", "--force", "a"), (["b", "c"], "--force", "", "c")]
     {
         for bytes in rebuilds {
             extend(&host, "qemu", &adding(&host, "qemu", bytes), flags).ok();

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """facetfs and its peers on the same work: run.py BINARY [SECTION...] [--no-mounted-peers]
 
-It prints a Markdown table of medians. It needs root and about 25 GiB under TMPDIR or /var/tmp.
+It prints a Markdown table of medians, of FACETFS_BENCH_RUNS (5) runs. It needs root and about 25 GiB under TMPDIR or /var/tmp.
 """
 
 import contextlib
@@ -284,7 +284,8 @@ def bucket():
 
 
 def jobs():
-    row("one transition in a 10,000-job group", sh(f"python3 {HERE}/job_transitions.py $(which facetfs)").replace("\n", "; "))
+    ratio, detail = re.search(r": (\S+) \((.*)\)", sh(f"python3 {HERE}/job_transitions.py $(which facetfs)")).groups()
+    row("one transition in a 10,000-job group", f"{ratio} a 200-job group", detail=detail)
 
 
 SECTIONS = [reading, variations, writing, ingest, scaling, bucket, jobs]

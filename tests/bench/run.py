@@ -75,6 +75,8 @@ def reading():
             sh(f"diff -r --no-dereference small {root}/small/; cmp big/big {root}/big/big")
 
     def passes(mount, root):
+        # A host that reclaims idle pages would otherwise make a first pass measure its disk.
+        sh(f"tar -cf - small big {store.dir}/state | wc -c")
         with mount():
             first, again = (timed(read(f"{root}/small"), expect=size) for _ in range(2))
             sh(find(f"{root}/small"))
@@ -161,13 +163,13 @@ def writing():
         with mount:
             sh("sync")
             seconds = timed(f"cp -a {source}/. {target}/; {then}")
-            sh(f"diff -r --no-dereference {source} {target} -x '.accesslog' -x .config -x .stats")
+            sh(f"diff -r --no-dereference {source} {target}")
         return seconds
 
     def contenders(source, then):
         def into_juicefs():
             new_juicefs()
-            return into(juicefs(), "juice-mnt", source)
+            return into(juicefs(), "juice-mnt/copy", source)
 
         ext4 = lambda: into(contextlib.nullcontext(), fresh("copy"), source, then)
         return {"ext4": ext4, "facetfs": lambda: into_split(source), **({"JuiceFS": into_juicefs} if WITH_PEERS else {})}

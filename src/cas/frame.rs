@@ -17,7 +17,7 @@ const HEADER_BYTES: usize = 13;
 pub(super) const MAX_FRAME_BYTES: usize = HEADER_BYTES + MAX_CHUNK_BYTES;
 const RAW: u8 = 0;
 const ZSTD: u8 = 1;
-/// On source code, level 3 saves 6% more space and takes half as long again.
+/// On source code, level 3 saves only 5% more space, and is slower.
 const ZSTD_LEVEL: i32 = 1;
 
 thread_local! {

@@ -12,8 +12,7 @@ use url::Url;
 
 use crate::base::error::IoContext;
 use crate::base::files::open_to_read;
-use crate::base::input::MAX_INPUT_BYTES;
-use crate::base::input::locate;
+use crate::base::input::{MAX_INPUT_BYTES, locate};
 use crate::base::progress::Progress;
 use crate::base::text::show_path;
 use crate::base::units::format_size;

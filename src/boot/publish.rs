@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use super::head::Head;
+use super::ipxe::SCRIPT;
 use super::manifest::{Files, Published};
 use super::place::{ItemName, Place};
 use super::snapshot::{Outcome, commit};
@@ -30,18 +31,8 @@ pub(crate) fn publish(
         files.insert(name.to_string(), content);
         progress.add_file();
     }
-    let dir = format!("{}/", place.dir());
-    let served = Head::read(&host.store)?.served.paths();
-    let dropped: Vec<_> = served
-        .keys()
-        .filter_map(|path| path.strip_prefix(&dir))
-        .filter(|name| !files.contains_key(*name) && *name != "boot.ipxe")
-        .collect();
-    if !overlay && !dropped.is_empty() {
-        tracing::warn!(
-            "{place} will no longer have {}; `boot publish --overlay` keeps a triplet's other items",
-            dropped.join(", ")
-        );
+    if !overlay {
+        warn_of_dropped_items(host, place, &files)?;
     }
     commit(&writer, &format!("publish {place}"), |_, manifest| {
         let earlier = manifest.published.remove(place).filter(|_| overlay);
@@ -50,6 +41,19 @@ pub(crate) fn publish(
         manifest.published.insert(place.clone(), published);
         Ok(())
     })
+}
+
+fn warn_of_dropped_items(host: &Host, place: &Place, kept: &Files) -> Result<()> {
+    let (dir, served) = (format!("{}/", place.dir()), Head::read(&host.store)?.served.paths());
+    let items = served.keys().filter_map(|path| path.strip_prefix(&dir));
+    let dropped: Vec<_> = items.filter(|name| !kept.contains_key(*name) && *name != SCRIPT).collect();
+    if !dropped.is_empty() {
+        tracing::warn!(
+            "{place} will no longer have {}; `boot publish --overlay` keeps a triplet's other items",
+            dropped.join(", ")
+        );
+    }
+    Ok(())
 }
 
 /// Gives a place back to the sources.

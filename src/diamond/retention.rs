@@ -47,8 +47,8 @@ fn check_no_split_needs(store: &Store, bundle: &Bundle, diamonds: &[Diamond]) ->
     let may_need = |key: &String| {
         key.ends_with("/split.yaml") && key.split('/').nth(2).is_some_and(|id| !unrelated.contains(id))
     };
-    let listed = store.objects().list(&format!("diamonds/{}", bundle.repo))?;
-    let keys: Vec<_> = listed.into_iter().map(|object| object.key).filter(may_need).collect();
+    let mut keys = store.record_keys(&format!("diamonds/{}", bundle.repo))?;
+    keys.retain(may_need);
     let needs = |split: &Split| {
         split.mounted
             && !split.discarded

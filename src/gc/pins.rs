@@ -12,14 +12,7 @@ use crate::diamond::split::needs_pins;
 use crate::store::{Change, Store, TEMPORARY_DIR};
 
 pub(super) fn read(store: &Store) -> Result<Vec<PinRecord>> {
-    let keys: Vec<_> = store
-        .objects()
-        .list(PINS_DIR)?
-        .into_iter()
-        .map(|object| object.key)
-        .filter(|key| key.ends_with(".yaml"))
-        .collect();
-    store.read_all(&keys)
+    store.read_all(&store.record_keys(PINS_DIR)?)
 }
 
 pub(super) fn is_abandoned(store: &Store, pin: &PinRecord, timeout: Duration) -> Result<bool> {

@@ -32,7 +32,7 @@ pub(super) struct Survey {
 pub(super) fn all_roots(store: &Store) -> Result<Vec<Root>> {
     let known = |name: &String| DIRECTORIES.iter().any(|(dir, _)| dir == name) || name == "lost+found";
     for unknown in store.objects().children("")?.iter().filter(|name| !known(name)) {
-        if store.objects().list(unknown)?.iter().any(|object| object.key.ends_with(".yaml")) {
+        if !store.record_keys(unknown)?.is_empty() {
             return Err(Error::other(format!(
                 "the store has records under {unknown}/, which this facetfs does not know"
             ))

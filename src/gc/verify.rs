@@ -163,13 +163,7 @@ fn check_records(store: &Store, report: &mut VerifyReport) -> Result<Vec<Root>> 
     for (dir, list_roots) in
         DIRECTORIES.iter().filter(|(dir, _)| ![PACKS_DIR, INDEXES_DIR, TEMPORARY_DIR].contains(dir))
     {
-        let keys: Vec<_> = store
-            .objects()
-            .list(dir)?
-            .into_iter()
-            .map(|object| object.key)
-            .filter(|key| key.ends_with(".yaml"))
-            .collect();
+        let keys = store.record_keys(dir)?;
         for (key, read) in
             keys.iter().zip(map_requests(&keys, |key| Ok(store.slot::<serde_yaml::Value>(key).map(drop)))?)
         {

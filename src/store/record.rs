@@ -94,6 +94,17 @@ impl Store {
         self.slot(key).map(Slot::into_record)
     }
 
+    /// The keys of the records at any depth under `dir`.
+    pub(crate) fn record_keys(&self, dir: &str) -> Result<Vec<String>> {
+        Ok(self
+            .backend
+            .list(dir)?
+            .into_iter()
+            .map(|object| object.key)
+            .filter(|key| key.ends_with(".yaml"))
+            .collect())
+    }
+
     /// The records that `keys` hold, read in parallel.
     pub(crate) fn read_all<T: Record>(&self, keys: &[String]) -> Result<Vec<T>> {
         Ok(map_requests(keys, |key| self.read(key))?.into_iter().flatten().collect())

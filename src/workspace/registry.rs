@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::inode::{Ino, Inode};
 use super::journal::Journal;
 use super::names::NewInode;
-use super::state::{Header, Mode, State};
+use super::state::{Header, State};
 use super::upload::Urgency;
 use super::{Workspace, recover};
 use crate::base::files::{create_private_dir, entries_of, spare_bytes};
@@ -214,9 +214,7 @@ impl Workspaces {
         for workspace in &unsealed {
             let mut state = workspace.state.lock();
             workspace.journal(&mut state)?;
-            if state.mode == Mode::Writable {
-                state.mode = Mode::Frozen;
-            }
+            state.freeze();
         }
         if unsealed.is_empty() {
             return Ok(());

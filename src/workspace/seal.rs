@@ -88,9 +88,7 @@ impl Workspace {
             };
             let Some(open) = state.inodes.iter().find_map(|(ino, inode)| is_open(inode).then_some(*ino))
             else {
-                let before = state.mode;
-                state.mode = if before == Mode::Retired { before } else { Mode::Frozen };
-                return Ok(before);
+                return Ok(state.freeze());
             };
             if Instant::now() >= deadline {
                 return Err(Error::conflict(format!(

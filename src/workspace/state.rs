@@ -58,6 +58,15 @@ impl State {
         Self { header, mode, inodes, last_number: 0, queue, trash, unjournaled, behind: false }
     }
 
+    /// Stops changes, and returns the mode before. A retired split stays retired.
+    pub(super) fn freeze(&mut self) -> Mode {
+        let before = self.mode;
+        if before == Mode::Writable {
+            self.mode = Mode::Frozen;
+        }
+        before
+    }
+
     pub(super) fn next_number(&mut self) -> u64 {
         self.last_number += 1;
         self.last_number

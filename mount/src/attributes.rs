@@ -57,3 +57,8 @@ pub(crate) fn kind_of(mode: u32) -> Kind {
         _ => Kind::File,
     }
 }
+
+/// `tar --sparse` takes a file without blocks for one hole, and does not look at it.
+pub(crate) fn is_hollow(attr: &FileAttr) -> bool {
+    attr.kind == FileType::RegularFile && attr.size > 0 && attr.blocks == 0
+}

@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use fuser::INodeNo;
 use parking_lot::Mutex;
@@ -17,16 +18,32 @@ struct Held {
     parent: INodeNo,
     lookups: u64,
     opened: bool,
+    /// How often it is open for writing, and how often of those for reading too.
+    writers: u32,
+    mappers: u32,
+    ctime_when_first_listed: Option<SystemTime>,
+}
+
+impl Held {
+    fn new(node: Arc<dyn Node>, parent: INodeNo) -> Self {
+        Self {
+            node,
+            parent,
+            lookups: 0,
+            opened: false,
+            writers: 0,
+            mappers: 0,
+            ctime_when_first_listed: None,
+        }
+    }
 }
 
 pub(crate) struct Inodes(Mutex<HashMap<INodeNo, Held>>);
 
 impl Inodes {
     pub(crate) fn new(root: Arc<dyn Node>) -> Self {
-        Self(Mutex::new(HashMap::from([(
-            INodeNo::ROOT,
-            Held { node: root, parent: INodeNo::ROOT, lookups: 1, opened: false },
-        )])))
+        let root = Held { lookups: 1, ..Held::new(root, INodeNo::ROOT) };
+        Self(Mutex::new(HashMap::from([(INodeNo::ROOT, root)])))
     }
 
     pub(crate) fn get(&self, ino: INodeNo) -> Answer<Arc<dyn Node>> {
@@ -48,12 +65,7 @@ impl Inodes {
         let mut number = (u64::from_le_bytes(*id.0.first_chunk().expect("an id has 16 bytes")) >> 1).max(2);
         let mut table = self.0.lock();
         loop {
-            let held = table.entry(INodeNo(number)).or_insert_with(|| Held {
-                node: node.clone(),
-                parent,
-                lookups: 0,
-                opened: false,
-            });
+            let held = table.entry(INodeNo(number)).or_insert_with(|| Held::new(node.clone(), parent));
             if held.lookups == 0 || held.node.id() == id {
                 held.lookups += 1;
                 held.parent = parent;
@@ -66,6 +78,32 @@ impl Inodes {
     /// Tells whether this is the first call since the kernel came to hold the inode.
     pub(crate) fn mark_opened(&self, ino: INodeNo) -> bool {
         self.0.lock().get_mut(&ino).is_some_and(|held| !std::mem::replace(&mut held.opened, true))
+    }
+
+    /// Counts a handle for writing that was opened (1) or released (-1).
+    pub(crate) fn count_writer(&self, ino: INodeNo, can_map: bool, change: i32) {
+        if let Some(held) = self.0.lock().get_mut(&ino) {
+            held.writers = held.writers.saturating_add_signed(change);
+            held.mappers = held.mappers.saturating_add_signed(if can_map { change } else { 0 });
+        }
+    }
+
+    pub(crate) fn has_writers(&self, ino: INodeNo) -> bool {
+        self.0.lock().get(&ino).is_some_and(|held| held.writers > 0)
+    }
+
+    /// Whether the kernel may have dirty pages of it.
+    pub(crate) fn may_be_mapped(&self, ino: INodeNo) -> bool {
+        self.0.lock().get(&ino).is_some_and(|held| held.mappers > 0)
+    }
+
+    pub(crate) fn all_that_may_be_mapped(&self) -> Vec<INodeNo> {
+        self.0.lock().iter().filter(|(_, held)| held.mappers > 0).map(|(ino, _)| *ino).collect()
+    }
+
+    /// Notes a listing of a directory whose ctime is `now`.
+    pub(crate) fn ctime_when_first_listed(&self, ino: INodeNo, now: SystemTime) -> SystemTime {
+        self.0.lock().get_mut(&ino).map_or(now, |held| *held.ctime_when_first_listed.get_or_insert(now))
     }
 
     /// Notes a rename, for the `..` of a directory.

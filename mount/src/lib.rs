@@ -5,15 +5,20 @@
 
 mod attributes;
 mod dispatch;
+mod handshake;
 mod inodes;
 mod linger;
+mod listing;
+mod mapped;
 mod node;
 mod requests;
 mod server;
 mod session;
+mod set_id;
 mod volatile;
 
 pub use node::{
     Access, AddEntry, Answer, Attr, Caller, Changes, Failure, FileSystem, Kind, NewNode, Node, NodeId, Space,
+    WAIT_RANKS,
 };
-pub use session::{MountOptions, Session, detach, unmount};
+pub use session::{MountOptions, Privileges, Session, detach, unmount};

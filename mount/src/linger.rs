@@ -5,7 +5,6 @@
 //! kernel's queue meanwhile, where each request would wake one of them for nothing.
 
 use std::os::fd::OwnedFd;
-use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -22,8 +21,6 @@ const MAX_MISSES: u32 = 6;
 
 #[derive(Default)]
 pub(crate) struct Linger {
-    /// The connection's `/dev/fuse`.
-    pub(crate) device: OnceLock<OwnedFd>,
     state: Mutex<State>,
 }
 
@@ -36,17 +33,15 @@ struct State {
     answers_since_poll: u32,
 }
 
-impl Linger {
-    fn has_request(&self) -> bool {
-        let at_once = Some(&Timespec { tv_sec: 0, tv_nsec: 0 });
-        self.device
-            .get()
-            .is_none_or(|device| poll(&mut [PollFd::new(device, PollFlags::IN)], at_once) != Ok(0))
-    }
+fn has_request(device: &OwnedFd) -> bool {
+    let at_once = Some(&Timespec { tv_sec: 0, tv_nsec: 0 });
+    poll(&mut [PollFd::new(device, PollFlags::IN)], at_once) != Ok(0)
+}
 
+impl Linger {
     /// Returns when this thread should ask the kernel for another request.
-    pub(crate) fn after_answer(&self) {
-        if self.has_request() {
+    pub(crate) fn after_answer(&self, device: &OwnedFd) {
+        if has_request(device) {
             return;
         }
         let mut state = self.state.lock();
@@ -60,15 +55,15 @@ impl Linger {
         }
         *state = State { polling: true, polls: state.polls + 1, answers_since_poll: 0, ..*state };
         drop(state);
-        let came = self.poll();
+        let came = Self::poll(device);
         let mut state = self.state.lock();
         state.polling = false;
         state.misses = if came { state.misses / 2 } else { MAX_MISSES.min(state.misses + 1) };
     }
 
-    fn poll(&self) -> bool {
+    fn poll(device: &OwnedFd) -> bool {
         let started = Instant::now();
-        while !self.has_request() {
+        while !has_request(device) {
             match started.elapsed() {
                 waited if waited > POLL_TIME => return false,
                 waited if waited > YIELD_AFTER => std::thread::yield_now(),

@@ -96,6 +96,9 @@ pub struct Space {
     pub free_files: u64,
 }
 
+/// How many kinds of waiting are kept apart. They are ranked from 0, the briefest.
+pub const WAIT_RANKS: usize = 5;
+
 pub trait FileSystem: Send + Sync + 'static {
     fn root(&self) -> Arc<dyn Node>;
 
@@ -104,6 +107,14 @@ pub trait FileSystem: Send + Sync + 'static {
     /// Called on a thread that takes the kernel's requests. From then on, whatever would wait on that
     /// thread answers [`Failure::WouldWait`].
     fn forbid_waiting(&self);
+
+    /// The rank of the wait behind the last [`Failure::WouldWait`] on this thread.
+    fn refused_rank(&self) -> usize {
+        0
+    }
+
+    /// Called on a thread that may wait for whatever has at most this rank.
+    fn allow_waiting(&self, _rank: usize) {}
 }
 
 /// Takes a position, a name and a node, and tells whether there was room.
@@ -162,6 +173,11 @@ pub trait Node: Any + Send + Sync {
         Ok(None)
     }
 
+    /// Whether this attribute is derived from the file's bytes.
+    fn xattr_follows_content(&self, name: &[u8]) -> bool {
+        false
+    }
+
     fn xattr_names(&self) -> Answer<Vec<Vec<u8>>> {
         Ok(Vec::new())
     }
@@ -179,6 +195,16 @@ pub trait Node: Any + Send + Sync {
 
     fn write(&self, offset: u64, bytes: &[u8], clear_set_id: bool) -> Answer<()> {
         Err(READ_ONLY)
+    }
+
+    /// Takes pages that were dirtied through a mapping. Their writer may never hear of a failure.
+    fn write_back(&self, offset: u64, bytes: &[u8]) -> Answer<()> {
+        self.write(offset, bytes, false)
+    }
+
+    /// Drops the set-id bits that a change of content by `caller` must not leave. Tells whether it did.
+    fn drop_set_id(&self, caller: Caller) -> Answer<bool> {
+        Ok(false)
     }
 
     /// `mode` is that of `fallocate(2)`.

@@ -3,30 +3,34 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
-use fuser::*;
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation,
+    INodeNo, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+};
 
-use crate::attributes::{device_of, file_attr, kind_of};
-use crate::dispatch::Requests;
+use crate::attributes::{device_of, is_hollow, kind_of};
+use crate::dispatch::Dispatcher;
 use crate::node::{Access, Answer, Caller, Changes, Failure, Kind, NewNode, Node};
-use crate::server::{FOREVER, Found, Handle, Server};
+use crate::server::{Found, Handle, Server};
 
-const MAX_WRITE_BYTES: u32 = 1 << 20;
-const MAX_BACKGROUND_REQUESTS: u16 = 512;
 const BLOCK_BYTES: u32 = 4096;
 
 fn send_ok(_: &Server, reply: ReplyEmpty, (): ()) {
     reply.ok();
 }
 
-fn send_entry(_: &Server, reply: ReplyEntry, found: Found) {
-    reply.entry_with_ttls(&FOREVER, &found.name_ttl, &found.attr, Generation(0));
+fn send_entry(server: &Server, reply: ReplyEntry, found: Found) {
+    reply.entry_with_ttls(&server.attr_ttl(&found.attr), &found.name_ttl, &found.attr, Generation(0));
 }
 
-fn send_attr(_: &Server, reply: ReplyAttr, attr: FileAttr) {
-    reply.attr(&FOREVER, &attr);
+fn send_attr(server: &Server, reply: ReplyAttr, attr: FileAttr) {
+    reply.attr(&server.attr_ttl(&attr), &attr);
 }
 
 /// With a size of 0, the caller asks only how much room it needs.
@@ -51,10 +55,6 @@ fn new_node(request: &Request, kind: Kind, mode: u32, umask: u32) -> NewNode {
     NewNode { kind, mode, umask, device: (0, 0), target: Vec::new(), caller: caller_of(request) }
 }
 
-fn access_of(flags: i32) -> Access {
-    if flags & libc::O_ACCMODE == libc::O_RDONLY { Access::Read } else { Access::Write }
-}
-
 fn create_in(
     server: &Server,
     parent: INodeNo,
@@ -66,7 +66,16 @@ fn create_in(
     server.found(parent, &*dir, name.unwrap_or_default(), &dir.create(name, new, access)?)
 }
 
-impl Requests {
+/// For a change of content whose request does not say whether the caller may keep set-id bits.
+fn node_to_fill(server: &Server, ino: INodeNo, caller: Caller) -> Answer<Arc<dyn Node>> {
+    let node = server.inodes.get(ino)?;
+    if caller.uid != 0 {
+        server.drop_set_id(ino, &*node, caller)?;
+    }
+    Ok(node)
+}
+
+impl Dispatcher {
     /// For a request that concerns one node and returns nothing.
     fn act(
         &self,
@@ -96,59 +105,23 @@ impl Requests {
         flags: i32,
         reply: ReplyCreate,
     ) {
-        let (name, access) = (name.map(|name| name.as_bytes().to_vec()), access_of(flags));
-        let send = move |_: &Server, reply: ReplyCreate, found: Found| {
-            let handle = Handle::for_access(access).encode();
-            reply.created(&found.name_ttl, &found.attr, Generation(0), handle, FopenFlags::FOPEN_KEEP_CACHE);
+        let (name, handle) = (name.map(|name| name.as_bytes().to_vec()), Handle::for_flags(flags));
+        let send = move |server: &Server, reply: ReplyCreate, Found { attr, name_ttl }| {
+            server.count_handle(attr.ino, handle);
+            reply.created(&name_ttl, &attr, Generation(0), handle.encode(), FopenFlags::FOPEN_KEEP_CACHE);
         };
         self.serve(
             "create",
             reply,
-            move |server, _| create_in(server, parent, name.as_deref(), &new, access),
+            move |server, _| create_in(server, parent, name.as_deref(), &new, handle.access()),
             send,
         );
     }
-
-    fn negotiate_passthrough(&self, config: &mut KernelConfig) -> Result<(), &'static str> {
-        if self.server.no_open.load(Relaxed) {
-            return Err("a read-only mount skips open requests instead");
-        }
-        let privileged = rustix::thread::capabilities(None)
-            .is_ok_and(|sets| sets.effective.contains(rustix::thread::CapabilitySet::SYS_ADMIN));
-        if !privileged {
-            return Err("it needs CAP_SYS_ADMIN");
-        }
-        config
-            .add_capabilities(InitFlags::FUSE_PASSTHROUGH)
-            .map_err(|_| "it needs Linux 6.9 with CONFIG_FUSE_PASSTHROUGH")?;
-        // Depth 1 leaves room for an overlayfs on top of the mount.
-        config.set_max_stack_depth(1).map(drop).map_err(|_| "the kernel refused the stacking depth")
-    }
 }
 
-impl Filesystem for Requests {
+impl Filesystem for Dispatcher {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        let required = InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK;
-        config
-            .add_capabilities(required)
-            .map_err(|_| std::io::Error::other("the kernel's FUSE is too old"))?;
-        // Without the last of these, the kernel asks for `security.capability` before every write.
-        let wanted = InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_ASYNC_DIO
-            | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
-        let offered = config.capabilities();
-        let _ = config.add_capabilities(wanted & offered);
-        let _ = config.set_max_write(MAX_WRITE_BYTES);
-        let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
-        self.server.no_opendir.store(offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT), Relaxed);
-        self.server
-            .no_open
-            .store(self.server.read_only && offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT), Relaxed);
-        if let Err(why) = self.negotiate_passthrough(config) {
-            let _ = self.server.no_passthrough.set(why.to_owned());
-        }
-        Ok(())
+        self.server.negotiate(config)
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -161,12 +134,10 @@ impl Filesystem for Requests {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(
-            "getattr",
-            reply,
-            move |server, _| Ok(file_attr(ino, &server.inodes.get(ino)?.attr()?)),
-            send_attr,
-        );
+        let is_hollow = || self.server.attr(ino).is_ok_and(|attr| is_hollow(&attr));
+        let pages_first = self.server.inodes.may_be_mapped(ino) && is_hollow();
+        let work = move |server: &Server, _: &mut _| server.attr(ino);
+        self.serve_after_pages("getattr", pages_first.then_some(ino), reply, work, send_attr);
     }
 
     fn statx(&self, _: &Request, _: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
@@ -195,16 +166,20 @@ impl Filesystem for Requests {
         let (now, caller) = (SystemTime::now(), caller_of(request));
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { time } else { now };
         let mode = mode.map(|mode| (mode & 0o7777) as u16);
-        let mut changes =
+        let changes =
             Changes { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), clear_set_id };
-        // The kernel sends an empty change where all it had to say was "drop the privileges".
-        changes.clear_set_id |= changes == Changes::default();
+        // Pages that came later would move the mtime again. During a truncation the kernel sends none.
+        let pages_first = mtime.is_some() && size.is_none() && self.server.inodes.may_be_mapped(ino);
         let work = move |server: &Server, _: &mut _| {
             let node = server.inodes.get(ino)?;
-            node.change(&changes, caller)?;
-            Ok(file_attr(ino, &node.attr()?))
+            if (Changes { clear_set_id: false, ..changes }) == Changes::default() {
+                server.change_nothing(ino, &*node, caller)?;
+            } else {
+                node.change(&changes, caller)?;
+            }
+            server.attr(ino)
         };
-        self.serve("setattr", reply, work, send_attr);
+        self.serve_after_pages("setattr", pages_first.then_some(ino), reply, work, send_attr);
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -347,8 +322,12 @@ impl Filesystem for Requests {
         if self.server.no_open.load(Relaxed) {
             return reply.error(Errno::ENOSYS);
         }
-        let work = move |server: &Server, reply: &mut ReplyOpen| server.open(ino, access_of(flags.0), reply);
-        self.serve("open", reply, work, move |server, reply, handle| server.reply_opened(ino, handle, reply));
+        let asked = Handle::for_flags(flags.0);
+        // Pages that came during the reading would move the times, as if the file had been changed then.
+        let pages_first = asked == Handle::Plain && self.server.inodes.may_be_mapped(ino);
+        let work = move |server: &Server, reply: &mut ReplyOpen| server.open(ino, asked, reply);
+        let send = move |server: &Server, reply, handle| server.reply_opened(ino, handle, reply);
+        self.serve_after_pages("open", pages_first.then_some(ino), reply, work, send);
     }
 
     fn read(
@@ -372,7 +351,7 @@ impl Filesystem for Requests {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -383,9 +362,18 @@ impl Filesystem for Requests {
         reply: ReplyWrite,
     ) {
         self.count("write");
-        let (len, clear_set_id) = (bytes.len() as u32, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
-        let work =
-            move |server: &Server, bytes: &[u8]| server.inodes.get(ino)?.write(offset, bytes, clear_set_id);
+        let (len, caller) = (bytes.len() as u32, caller_of(request));
+        let work = move |server: &Server, bytes: &[u8]| {
+            let node = server.inodes.get(ino)?;
+            if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                return node.write_back(offset, bytes);
+            }
+            let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+            if unprivileged {
+                server.drop_set_id(ino, &*node, caller)?;
+            }
+            node.write(offset, bytes, unprivileged)
+        };
         let send = move |_: &Server, reply: ReplyWrite, ()| reply.written(len);
         match work(&self.server, bytes) {
             Err(Failure::WouldWait) => {
@@ -440,12 +428,20 @@ impl Filesystem for Requests {
         }
     }
 
-    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
+    fn readdirplus(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        reply: ReplyDirectoryPlus,
+    ) {
+        let id = request.unique();
         self.serve(
             "readdir",
             reply,
             move |server, reply| server.list(ino, offset, reply),
-            |_, reply, ()| reply.ok(),
+            move |server, reply, listed| server.send_listing(id, reply, listed),
         );
     }
 
@@ -487,11 +483,14 @@ impl Filesystem for Requests {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let name = name.as_bytes().to_vec();
+        let (name, inodes) = (name.as_bytes().to_vec(), &self.server.inodes);
+        let pages_first =
+            inodes.may_be_mapped(ino) && inodes.get(ino).is_ok_and(|node| node.xattr_follows_content(&name));
         let work = move |server: &Server, _: &mut _| {
             server.inodes.get(ino)?.xattr(&name)?.ok_or(Failure::Errno(libc::ENODATA))
         };
-        self.serve("getxattr", reply, work, move |_, reply, value| send_xattr(reply, room, &value));
+        let send = move |_: &Server, reply, value: Vec<u8>| send_xattr(reply, room, &value);
+        self.serve_after_pages("getxattr", pages_first.then_some(ino), reply, work, send);
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
@@ -505,7 +504,7 @@ impl Filesystem for Requests {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -513,21 +512,47 @@ impl Filesystem for Requests {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        self.act("fallocate", ino, reply, move |node| node.allocate(offset, len, mode));
+        let caller = caller_of(request);
+        let work =
+            move |server: &Server, _: &mut _| node_to_fill(server, ino, caller)?.allocate(offset, len, mode);
+        self.serve("fallocate", reply, work, send_ok);
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let work = move |server: &Server, _: &mut _| {
-            let found = u64::try_from(offset)
-                .map_or(Ok(None), |offset| server.inodes.get(ino)?.seek(offset, whence == libc::SEEK_HOLE))?;
-            found.ok_or(Failure::Errno(libc::ENXIO))
+        let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
+        let hole = whence == libc::SEEK_HOLE;
+        let send = |_: &Server, reply: ReplyLseek, found: Option<u64>| match found {
+            Some(found) => reply.offset(found as i64),
+            None => reply.error(Errno::ENXIO),
         };
-        self.serve("lseek", reply, work, |_, reply, found| reply.offset(found as i64));
+        if self.server.inodes.may_be_mapped(ino) {
+            let work = move |server: &Server, _: &mut _| server.seek_in_mapped(ino, offset, hole);
+            return self.serve_aside("lseek", reply, work, send);
+        }
+        self.serve("lseek", reply, move |server, _| server.inodes.get(ino)?.seek(offset, hole), send);
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        number: u32,
+        argument: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        let (caller, argument) = (caller_of(request), argument.to_vec());
+        let work = move |server: &Server, _: &mut _| {
+            server.ioctl.get().ok_or(Failure::Errno(libc::ENOTTY))?(caller, number, &argument)
+        };
+        self.serve("ioctl", reply, work, |_, reply, argument| reply.ioctl(0, &argument));
     }
 
     fn copy_file_range(
         &self,
-        _: &Request,
+        request: &Request,
         source: INodeNo,
         _: FileHandle,
         source_offset: u64,
@@ -538,17 +563,17 @@ impl Filesystem for Requests {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let caller = caller_of(request);
+        // The reply has 32 bits for the length.
+        let len = len.min(u64::from(u32::MAX - (BLOCK_BYTES - 1)));
         let work = move |server: &Server, _: &mut _| {
-            // The reply has 32 bits for the length.
-            let len = len.min(u64::from(u32::MAX - (BLOCK_BYTES - 1)));
-            let by_reference =
-                || server.inodes.get(target)?.copy_from(&*server.inodes.get(source)?, offset, len);
-            // On EOPNOTSUPP the kernel copies the bytes itself, and still asks next time.
-            (source_offset == offset)
-                .then(by_reference)
-                .transpose()?
-                .flatten()
-                .ok_or(Failure::Errno(libc::EOPNOTSUPP))
+            // On this, the kernel copies the bytes itself, and still asks next time.
+            let not_by_reference = Failure::Errno(libc::EOPNOTSUPP);
+            if source_offset != offset {
+                return Err(not_by_reference);
+            }
+            let source = server.inodes.get(source)?;
+            node_to_fill(server, target, caller)?.copy_from(&*source, offset, len)?.ok_or(not_by_reference)
         };
         self.serve("copy_file_range", reply, work, |_, reply, copied| reply.written(copied as u32));
     }

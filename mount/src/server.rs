@@ -1,21 +1,18 @@
 //! The state of one connection, and the steps that several requests share.
 
 use std::collections::HashMap;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use fuser::{
-    BackingId, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, Notifier, ReplyDirectoryPlus, ReplyOpen,
-};
+use fuser::{BackingId, FileAttr, FileHandle, FopenFlags, INodeNo, Notifier, ReplyOpen};
 use parking_lot::Mutex;
 
-use crate::attributes::file_attr;
+use crate::attributes::{file_attr, is_hollow};
 use crate::inodes::Inodes;
 use crate::linger::Linger;
-use crate::node::{Access, Answer, Failure, FileSystem, Node};
+use crate::node::{Access, Answer, Caller, Failure, FileSystem, Node};
 use crate::volatile::{Served, VOLATILE_TTL};
 
 pub(crate) const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -23,8 +20,9 @@ pub(crate) const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
 const MIN_PASSTHROUGH_BYTES: u64 = 1 << 20;
 /// No more than the kernel would read ahead anyway.
 const MAX_PUSHED_BYTES: u64 = 128 << 10;
-/// `.` and `..` take the first two offsets of a listing.
-const DOTS: u64 = 2;
+
+/// Takes the caller, the request's number and its argument, and gives the argument back.
+pub(crate) type IoctlHandler = Box<dyn Fn(Caller, u32, &[u8]) -> Answer<Vec<u8>> + Send + Sync>;
 
 /// All that a release needs to know, so it is the file handle and no table is needed.
 #[derive(Clone, Copy, PartialEq)]
@@ -33,11 +31,27 @@ pub(crate) enum Handle {
     Writer = 1,
     /// Counted in [`Server::large_files`].
     Large = 2,
+    /// A writer that may also read, and so may map the file.
+    Mapper = 3,
 }
 
 impl Handle {
-    pub(crate) fn for_access(access: Access) -> Self {
-        if access == Access::Write { Self::Writer } else { Self::Plain }
+    /// `flags` are those of `open(2)`.
+    pub(crate) fn for_flags(flags: i32) -> Self {
+        match flags & libc::O_ACCMODE {
+            libc::O_RDONLY => Self::Plain,
+            libc::O_RDWR => Self::Mapper,
+            _ => Self::Writer,
+        }
+    }
+
+    pub(crate) fn access(self) -> Access {
+        if matches!(self, Self::Writer | Self::Mapper) { Access::Write } else { Access::Read }
+    }
+
+    fn decode(handle: FileHandle) -> Self {
+        let known = [Self::Writer, Self::Large, Self::Mapper];
+        known.into_iter().find(|known| known.encode() == handle).unwrap_or(Self::Plain)
     }
 
     pub(crate) fn encode(self) -> FileHandle {
@@ -58,6 +72,9 @@ pub(crate) struct Server {
     pub(crate) served: Served,
     pub(crate) linger: Linger,
     pub(crate) kernel: OnceLock<Notifier>,
+    /// The connection's `/dev/fuse`.
+    pub(crate) device: OnceLock<OwnedFd>,
+    pub(crate) ioctl: OnceLock<IoctlHandler>,
     pub(crate) read_only: bool,
     /// Whether the kernel can do without `open` and without `opendir`.
     pub(crate) no_open: AtomicBool,
@@ -88,6 +105,8 @@ impl Server {
             read_only,
             linger: Linger::default(),
             kernel: OnceLock::new(),
+            device: OnceLock::new(),
+            ioctl: OnceLock::new(),
             first_opens: Default::default(),
             no_open,
             no_opendir,
@@ -124,54 +143,27 @@ impl Server {
         }
     }
 
-    /// Fails only if nothing was added, so that every counted lookup reaches the kernel.
-    pub(crate) fn list(&self, ino: INodeNo, offset: u64, reply: &mut ReplyDirectoryPlus) -> Answer<()> {
-        let dir = self.inodes.get(ino)?;
-        let own = dir.attr()?;
-        let mut dots =
-            [(1, ".", ino), (2, "..", self.inodes.parent(ino))].into_iter().skip(offset.min(DOTS) as usize);
-        let mut add_dots = |reply: &mut ReplyDirectoryPlus| {
-            dots.by_ref().for_each(|(offset, name, ino)| {
-                _ = reply.add(ino, offset, name, &FOREVER, &file_attr(ino, &own), Generation(0))
-            });
-        };
-        let (mut added, mut failure) = (false, None);
-        let listed = dir.list(offset.saturating_sub(DOTS), &mut |position, name, node| {
-            let Ok(Found { attr, name_ttl }) =
-                self.found(ino, &*dir, name, &node).inspect_err(|error| failure = Some(*error))
-            else {
-                return false;
-            };
-            add_dots(reply);
-            let full = reply.add(
-                attr.ino,
-                position + DOTS,
-                OsStr::from_bytes(name),
-                &name_ttl,
-                &attr,
-                Generation(0),
-            );
-            if full {
-                self.inodes.forget(attr.ino, 1);
-            }
-            added |= !full;
-            !full
-        });
-        if let Some(failure) = listed.err().or(failure).filter(|_| !added) {
-            return Err(failure);
+    pub(crate) fn attr(&self, ino: INodeNo) -> Answer<FileAttr> {
+        Ok(file_attr(ino, &self.inodes.get(ino)?.attr()?))
+    }
+
+    /// Notes a handle that the kernel is about to get.
+    pub(crate) fn count_handle(&self, ino: INodeNo, handle: Handle) {
+        if handle.access() == Access::Write {
+            self.inodes.count_writer(ino, handle == Handle::Mapper, 1);
         }
-        add_dots(reply);
-        if dir.is_volatile() {
-            self.served.listing(ino);
-        }
-        Ok(())
     }
 
     /// Decides how a file is opened. For passthrough, [`Self::reply_opened`] finds the backing file.
-    pub(crate) fn open(&self, ino: INodeNo, access: Access, reply: &ReplyOpen) -> Answer<Handle> {
+    pub(crate) fn open(&self, ino: INodeNo, asked: Handle, reply: &ReplyOpen) -> Answer<Handle> {
         let node = self.inodes.get(ino)?;
-        if access == Access::Write {
-            return node.open_for_writing().map(|()| Handle::Writer);
+        if asked.access() == Access::Write {
+            node.open_for_writing()?;
+            self.count_handle(ino, asked);
+            if asked == Handle::Mapper && self.attr(ino).is_ok_and(|attr| is_hollow(&attr)) {
+                self.expire_attr(ino);
+            }
+            return Ok(asked);
         }
         let size = node.attr()?.size;
         if node.is_immutable() && (1..=MAX_PUSHED_BYTES).contains(&size) {
@@ -219,9 +211,11 @@ impl Server {
     }
 
     pub(crate) fn release(&self, ino: INodeNo, handle: FileHandle) {
-        if handle == Handle::Writer.encode() {
+        let handle = Handle::decode(handle);
+        if handle.access() == Access::Write {
+            self.inodes.count_writer(ino, handle == Handle::Mapper, -1);
             let _ = self.inodes.get(ino).map(|node| node.close_for_writing());
-        } else if handle == Handle::Large.encode() {
+        } else if handle == Handle::Large {
             let mut files = self.large_files.lock();
             if let Some(file) = files.get_mut(&ino) {
                 file.opens -= 1;

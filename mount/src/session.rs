@@ -11,15 +11,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use fuser::{MountOption, Notifier, SessionACL};
 use rustix::mount::UnmountFlags;
 
-use crate::dispatch::Requests;
-use crate::node::FileSystem;
+use crate::dispatch::{Dispatcher, Lanes};
+use crate::mapped::WHOLE_FILE;
+use crate::node::{Answer, Caller, FileSystem};
 use crate::server::Server;
 use crate::volatile::SWEEP_INTERVAL;
 
 const MAX_REQUEST_THREADS: usize = 8;
-/// How many requests may wait on the store at once.
-const MAX_WAITING_THREADS: usize = 64;
-const WAITING_STACK_BYTES: usize = 16 << 20;
 
 #[derive(Clone, Debug, Default)]
 pub struct MountOptions {
@@ -30,6 +28,15 @@ pub struct MountOptions {
     pub no_exec: bool,
 }
 
+/// What the files of a mount may grant. Only root can turn these on.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Privileges {
+    /// Device nodes can be opened.
+    pub devices: bool,
+    /// Set-id bits and file capabilities take effect.
+    pub set_id: bool,
+}
+
 /// A mounted file system, served by threads of its own.
 pub struct Session {
     server: Arc<Server>,
@@ -37,43 +44,55 @@ pub struct Session {
 }
 
 impl Session {
-    /// Mounts `fs`. `on_end` is called once the kernel has let go of it.
+    /// Mounts `fs`, with no [`Privileges`]. `on_end` is called once the kernel has let go of it.
     pub fn mount(
         fs: Arc<dyn FileSystem>,
         point: &Path,
         options: &MountOptions,
         on_end: impl FnOnce(io::Result<()>) + Send + 'static,
     ) -> io::Result<Self> {
-        let waiting = tokio::runtime::Builder::new_current_thread()
-            .max_blocking_threads(MAX_WAITING_THREADS)
-            .thread_stack_size(WAITING_STACK_BYTES)
-            .thread_name("waiting")
-            .build()?;
+        Self::mount_with(fs, point, options, Privileges::default(), on_end)
+    }
+
+    pub fn mount_with(
+        fs: Arc<dyn FileSystem>,
+        point: &Path,
+        options: &MountOptions,
+        privileges: Privileges,
+        on_end: impl FnOnce(io::Result<()>) + Send + 'static,
+    ) -> io::Result<Self> {
         let server = Arc::new(Server::new(fs, options.read_only));
-        let requests = Requests { server: server.clone(), waiting: waiting.handle().clone() };
-        let session = fuser::Session::new(requests, point, &config_for(options))?;
+        let dispatcher = Dispatcher { server: server.clone(), lanes: Arc::new(Lanes::new()?) };
+        let session = fuser::Session::new(dispatcher, point, &config_for(options, privileges))?;
         let kernel = session.notifier();
-        let _ = (
-            server.kernel.set(session.notifier()),
-            server.linger.device.set(session.as_fd().try_clone_to_owned()?),
-        );
-        let (swept, sweeper) = (Arc::downgrade(&server), session.notifier());
+        let _ = server.kernel.set(session.notifier());
+        let _ = server.device.set(session.as_fd().try_clone_to_owned()?);
+        let swept = Arc::downgrade(&server);
         std::thread::Builder::new().name("sweep".into()).spawn(move || {
             while let Some(server) = swept.upgrade() {
-                server.served.sweep(&sweeper);
+                server.served.sweep();
                 std::thread::sleep(SWEEP_INTERVAL);
             }
         })?;
-        std::thread::Builder::new().name("session".into()).spawn(move || {
-            on_end(session.run());
-            waiting.shutdown_background();
-        })?;
+        std::thread::Builder::new().name("session".into()).spawn(move || on_end(session.run()))?;
         Ok(Self { server, kernel })
     }
 
     /// Makes the kernel see every change to volatile directories now, and not a second from now.
     pub fn refresh(&self) {
         self.server.served.refresh(&self.kernel, &self.server.inodes);
+    }
+
+    /// Returns once every page that was dirtied through a mapping has reached its node.
+    pub fn write_back(&self) {
+        for ino in self.server.inodes.all_that_may_be_mapped() {
+            self.server.write_back(ino, WHOLE_FILE);
+        }
+    }
+
+    /// Answers each `ioctl` from now on, given its caller, number and argument. Only the first call counts.
+    pub fn on_ioctl(&self, handle: impl Fn(Caller, u32, &[u8]) -> Answer<Vec<u8>> + Send + Sync + 'static) {
+        let _ = self.server.ioctl.set(Box::new(handle));
     }
 
     /// Why large cached files are not read through kernel passthrough, if they are not.
@@ -101,15 +120,15 @@ impl Session {
     }
 }
 
-fn config_for(options: &MountOptions) -> fuser::Config {
+fn config_for(options: &MountOptions, privileges: Privileges) -> fuser::Config {
     let mut config = fuser::Config::default();
     config.mount_options = vec![
         MountOption::FSName(options.source.clone()),
         // fuser passes `Subtype` only to fusermount, and so would leave it out of a mount by root.
         MountOption::CUSTOM("subtype=facetfs".into()),
         MountOption::DefaultPermissions,
-        MountOption::NoSuid,
-        MountOption::NoDev,
+        if privileges.set_id { MountOption::Suid } else { MountOption::NoSuid },
+        if privileges.devices { MountOption::Dev } else { MountOption::NoDev },
         MountOption::NoAtime,
         if options.read_only { MountOption::RO } else { MountOption::RW },
         if options.no_exec { MountOption::NoExec } else { MountOption::Exec },

@@ -11,8 +11,9 @@ use super::model::Artifact;
 use super::name::ArtifactRef;
 use super::record::ArtifactRecord;
 use crate::Result;
+use crate::base::parallel;
+use crate::base::patience::{Wait, may_wait};
 use crate::base::units::{Time, age, now};
-use crate::base::{parallel, patience};
 use crate::store::{Change, Store};
 
 const ANCHOR_FOR: Duration = Duration::from_secs(24 * 3600);
@@ -67,7 +68,7 @@ impl Artifact {
         if !is_due(tried.get(&id).copied()) {
             return Ok(());
         }
-        patience::may_wait()?;
+        may_wait(Wait::KnownRecord)?;
         tried.put(id, now());
         drop(tried);
         let ((done, finished), artifact, store) =

@@ -2,8 +2,11 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Read, Write};
+use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
 
 use super::error::{Error, IoContext, Result};
 use super::id::Token;
@@ -45,6 +48,31 @@ pub(crate) fn sync_dir(dir: &Path) -> io::Result<()> {
     File::open(dir)?.sync_all()
 }
 
+/// The bytes of `range`, or fewer where the file ends sooner.
+pub(crate) fn read_range(file: &File, range: Range<u64>) -> io::Result<Vec<u8>> {
+    let len = (range.end - range.start) as usize;
+    let mut bytes = Vec::with_capacity(len);
+    while bytes.len() < len {
+        let offset = range.start + bytes.len() as u64;
+        if rustix::io::pread(file, rustix::buffer::spare_capacity(&mut bytes), offset)? == 0 {
+            break;
+        }
+    }
+    bytes.truncate(len);
+    Ok(bytes)
+}
+
+/// `None` unless all of `range` could be read.
+pub(crate) fn read_exactly(file: &File, range: Range<u64>) -> Option<Bytes> {
+    let len = range.end - range.start;
+    read_range(file, range).ok().filter(|bytes| bytes.len() as u64 == len).map(Bytes::from)
+}
+
+/// The size of the disk that `dir` is on.
+pub(crate) fn disk_bytes(dir: &Path) -> Option<u64> {
+    rustix::fs::statvfs(dir).ok().map(|disk| disk.f_blocks * disk.f_frsize)
+}
+
 /// The bytes that are free on a disk beyond a reserve, which keeps the journal from ever finding it full.
 pub(crate) fn spare_bytes(dir: &Path) -> Option<u64> {
     let disk = rustix::fs::statvfs(dir).ok()?;
@@ -66,6 +94,11 @@ pub(crate) struct SparseReader<'a, F> {
 impl<'a, F: Fn(u64) -> Result<()>> SparseReader<'a, F> {
     pub(crate) fn new(file: &'a File, proceed: F) -> Self {
         Self { file, offset: 0, run: (0, false), last_len: 0, proceed }
+    }
+
+    /// Starts at `offset` instead. For a small file, `looking_for_holes` costs more than it saves.
+    pub(crate) fn from(self, offset: u64, looking_for_holes: bool) -> Self {
+        Self { offset, run: (if looking_for_holes { 0 } else { u64::MAX }, false), ..self }
     }
 
     fn next_run(&self) -> io::Result<(u64, bool)> {

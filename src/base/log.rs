@@ -1,6 +1,8 @@
 //! Sends `tracing` events to standard error, and remembers the last error for `facetfs status`.
 
-use std::io::Write;
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -22,6 +24,40 @@ static ERRORS: Mutex<(u64, Option<LoggedError>)> = Mutex::new((0, None));
 /// How many errors this process has logged, and the last.
 pub(crate) fn errors() -> (u64, Option<LoggedError>) {
     ERRORS.lock().clone()
+}
+
+/// Past this the log moves to `.old`, in place of the one before.
+const MAX_FILE_BYTES: u64 = 8 << 20;
+/// The file that standard error goes to, if this process chose one.
+static FILE: Mutex<Option<PathBuf>> = Mutex::new(None);
+
+/// Sends standard error to a file from now on, and keeps that bounded.
+pub(crate) fn write_to(path: &Path) -> io::Result<()> {
+    let mut file = FILE.lock();
+    open(path).map(|()| *file = Some(path.to_owned()))
+}
+
+/// Follows a log that something else has rotated.
+pub(crate) fn reopen() {
+    let _ = FILE.lock().as_deref().map(open);
+}
+
+fn open(path: &Path) -> io::Result<()> {
+    Ok(rustix::stdio::dup2_stderr(File::options().create(true).append(true).open(path)?)?)
+}
+
+fn write_line(line: &str) {
+    let file = FILE.lock();
+    if let Some(path) = &*file
+        && rustix::fs::fstat(io::stderr())
+            .is_ok_and(|stat| stat.st_size as u64 + line.len() as u64 > MAX_FILE_BYTES)
+    {
+        let _ = std::fs::rename(path, path.with_extension("old"));
+        if open(path).is_err() {
+            return;
+        }
+    }
+    let _ = io::stderr().write_all(line.as_bytes());
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -73,7 +109,7 @@ impl<S: Subscriber> Layer<S> for Lines {
             Audience::Log => format!("{} {word}: {message}\n", format_time(now())),
             Audience::Person => format!("{word}: {message}\n"),
         };
-        let _ = std::io::stderr().write_all(line.as_bytes());
+        write_line(&line);
         if *event.metadata().level() == Level::ERROR {
             let mut errors = ERRORS.lock();
             *errors = (errors.0 + 1, Some(LoggedError { time: now(), message }));

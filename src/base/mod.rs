@@ -11,6 +11,7 @@ pub(crate) mod mounts;
 pub(crate) mod name;
 pub(crate) mod parallel;
 pub(crate) mod patience;
+pub(crate) mod pool;
 pub(crate) mod process;
 pub(crate) mod progress;
 pub(crate) mod text;

@@ -1,6 +1,6 @@
 //! Threads for work that waits on the store, and for work that keeps a core busy.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
@@ -8,11 +8,11 @@ use crossbeam_channel::{RecvTimeoutError, Sender};
 use parking_lot::{Condvar, Mutex};
 
 use super::error::{Error, Result};
-use super::patience;
+use super::patience::{Wait, may_wait};
+use super::pool::{Pool, STACK_BYTES, Task};
 
-/// Room for recursion through a tree of the greatest allowed depth. Pages are committed only when used.
-pub(crate) const STACK_BYTES: usize = 64 << 20;
 const REQUESTS_AT_ONCE: usize = 16;
+static REQUESTS: Pool = Pool::new("request", 128);
 
 /// Applies `request` to every item with several in flight. Results keep their order, and the first
 /// failure stops the rest.
@@ -20,33 +20,37 @@ pub(crate) fn map_requests<T: Sync, R: Send>(
     items: &[T],
     request: impl Fn(&T) -> Result<R> + Sync,
 ) -> Result<Vec<R>> {
-    if items.len() <= 1 {
-        return items.iter().map(request).collect();
+    if items.len() > 1 {
+        may_wait(Wait::Store)?;
     }
-    patience::may_wait()?;
-    let next = AtomicUsize::new(0);
-    let results = Mutex::new(Vec::with_capacity(items.len()));
-    let work = || {
-        loop {
-            let at = next.fetch_add(1, Ordering::Relaxed);
-            let Some(item) = items.get(at) else { break };
+    let (stopped, results) = (AtomicBool::new(false), Mutex::new(Vec::with_capacity(items.len())));
+    share_out(&REQUESTS, REQUESTS_AT_ONCE, items.iter().enumerate(), |(at, item)| {
+        if !stopped.load(Relaxed) {
             let result = request(item);
-            if result.is_err() {
-                next.store(items.len(), Ordering::Relaxed);
-            }
+            stopped.fetch_or(result.is_err(), Relaxed);
             results.lock().push((at, result));
         }
-    };
-    thread::scope(|scope| {
-        for _ in 1..REQUESTS_AT_ONCE.min(items.len()) {
-            // A thread that cannot start only lowers the parallelism.
-            let _ = thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work);
-        }
-        work();
     });
     let mut results = results.into_inner();
     results.sort_unstable_by_key(|(at, _)| *at);
     results.into_iter().map(|(_, result)| result).collect()
+}
+
+/// Gives each item, in order, to `work` on this thread or on one of a few from `pool`.
+pub(crate) fn share_out<T>(
+    pool: &'static Pool,
+    threads: usize,
+    items: impl ExactSizeIterator<Item = T> + Send,
+    work: impl Fn(T) + Sync,
+) {
+    let (threads, items) = (threads.min(items.len()), Mutex::new(items));
+    let next = || items.lock().next();
+    let take_part = || std::iter::from_fn(next).for_each(&work);
+    pool.scope(|scope| {
+        let helpers: Vec<_> = (1..threads).map(|_| scope.start(take_part)).collect();
+        take_part();
+        helpers.into_iter().for_each(Task::join);
+    });
 }
 
 /// How many threads hash and compress. The cap bounds an upload's memory on a large host.

@@ -2,21 +2,22 @@
 
 use std::collections::VecDeque;
 use std::io::Read;
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 
 use super::content::{ChunkList, Content, Extent};
 use super::ids::{Class, Digest};
 use super::pages::ListBuilder;
 use super::writer::Writer;
-use crate::base::parallel::{Slots, worker_count};
+use crate::base::parallel::worker_count;
+use crate::base::pool::{Pool, Task};
 use crate::store::ChunkSizes;
 use crate::{Error, Result};
 
 /// The shortest run of zeros that becomes a hole. Shorter ones compress to almost nothing anyway.
 const MIN_HOLE_BYTES: usize = 32 << 10;
 const WINDOW_BYTES: usize = 4 << 20;
-/// Windows that are hashed and compressed on threads of their own, over all files.
-static HELPERS: Slots = Slots::new(8);
+/// Hashes and compresses windows, for all files.
+static HELPERS: Pool = Pool::new("compress", 8);
 
 #[derive(Clone, Debug, PartialEq)]
 enum Piece {
@@ -72,27 +73,27 @@ impl Cutter {
 }
 
 /// Collects extents into a chunk list, joining holes that windows cut in two.
-struct Assembler<'a> {
-    list: ListBuilder<'a, Extent>,
+struct Assembler {
+    list: ListBuilder<Extent>,
     last: Option<Extent>,
     several: bool,
     size: u64,
     data_bytes: u64,
 }
 
-impl<'a> Assembler<'a> {
-    fn new(writer: &'a Writer) -> Self {
-        Self { list: ListBuilder::new(writer), last: None, several: false, size: 0, data_bytes: 0 }
+impl Assembler {
+    fn new() -> Self {
+        Self { list: ListBuilder::new(), last: None, several: false, size: 0, data_bytes: 0 }
     }
 
-    fn extend(&mut self, extents: Vec<Extent>) -> Result<()> {
+    fn extend(&mut self, writer: &Writer, extents: Vec<Extent>) -> Result<()> {
         for extent in extents {
             self.size += extent.len;
             self.data_bytes += extent.chunk.map_or(0, |_| extent.len);
             match &mut self.last {
                 Some(last) if last.chunk.is_none() && extent.chunk.is_none() => last.len += extent.len,
                 Some(last) => {
-                    self.list.push(&std::mem::replace(last, extent))?;
+                    self.list.push(writer, &std::mem::replace(last, extent))?;
                     self.several = true;
                 }
                 None => self.last = Some(extent),
@@ -101,13 +102,86 @@ impl<'a> Assembler<'a> {
         Ok(())
     }
 
-    fn finish(mut self, digest: Digest) -> Result<Content> {
+    fn finish(mut self, writer: &Writer, digest: Digest) -> Result<Content> {
         let Some(last) = self.last.filter(|last| self.several || last.chunk.is_none()) else {
             return Ok(Content { size: self.size, digest, chunks: None });
         };
-        self.list.push(&last)?;
-        let list = ChunkList { root: self.list.finish()?, data_bytes: self.data_bytes };
+        self.list.push(writer, &last)?;
+        let list = ChunkList { root: self.list.finish(writer)?, data_bytes: self.data_bytes };
         Ok(Content { size: self.size, digest, chunks: Some(list) })
+    }
+}
+
+/// A file that is being stored, in bounded memory. It can be put aside between windows.
+pub(crate) struct Ingest {
+    cutter: Cutter,
+    hasher: blake3::Hasher,
+    file: Assembler,
+    /// Read, but not cut or hashed yet.
+    carried: Vec<u8>,
+}
+
+impl Ingest {
+    pub(crate) fn new(writer: &Writer) -> Self {
+        let cutter = Cutter { sizes: writer.chunk_sizes(), in_hole: false };
+        Self { cutter, hasher: blake3::Hasher::new(), file: Assembler::new(), carried: Vec::new() }
+    }
+
+    /// Stores what `source` gives, until it ends or `pause` says so. Every call must have the same `writer`.
+    /// `expected_len` only sizes a buffer.
+    pub(crate) fn advance(
+        mut self,
+        writer: &Writer,
+        (source, expected_len): (&mut dyn Read, u64),
+        pause: &dyn Fn() -> bool,
+    ) -> Result<ControlFlow<Content, Self>> {
+        let (is_first, capacity) = (self.hasher.count() == 0, self.window_capacity());
+        self.carried.reserve_exact((capacity - self.carried.len()).min(expected_len as usize + 1));
+        let mut at_end = self.fill_window(source)?;
+        if is_first && at_end {
+            return writer.put_bytes(&self.carried).map(ControlFlow::Break);
+        }
+        HELPERS.scope(|scope| {
+            let mut storing = VecDeque::<Task<Result<Vec<Extent>>>>::new();
+            loop {
+                let (window, pieces) = self.cut_window(at_end);
+                storing.push_back(scope.start(move || writer.put_pieces(&window, &pieces)));
+                let stops = at_end || pause();
+                while (stops || storing.len() > worker_count())
+                    && let Some(oldest) = storing.pop_front()
+                {
+                    self.file.extend(writer, oldest.join()?)?;
+                }
+                if stops {
+                    return Result::<()>::Ok(());
+                }
+                at_end = self.fill_window(source)?;
+            }
+        })?;
+        if !at_end {
+            return Ok(ControlFlow::Continue(self));
+        }
+        self.file.finish(writer, Digest(self.hasher.finalize().into())).map(ControlFlow::Break)
+    }
+
+    fn window_capacity(&self) -> usize {
+        WINDOW_BYTES + self.cutter.sizes.max + MIN_HOLE_BYTES
+    }
+
+    /// Tells whether the source has ended.
+    fn fill_window(&mut self, source: &mut dyn Read) -> Result<bool> {
+        let room = self.window_capacity() - self.carried.len();
+        let read = source.take(room as u64).read_to_end(&mut self.carried).map_err(Error::from_io)?;
+        Ok(read < room)
+    }
+
+    /// Takes the window with its pieces, and carries on what more input could still change.
+    fn cut_window(&mut self, at_end: bool) -> (Vec<u8>, Vec<Piece>) {
+        let (pieces, used) = self.cutter.cut(&self.carried, at_end);
+        self.hasher.update(&self.carried[..used]);
+        let mut rest = Vec::with_capacity(if at_end { 0 } else { self.window_capacity() });
+        rest.extend_from_slice(&self.carried[used..]);
+        (std::mem::replace(&mut self.carried, rest), pieces)
     }
 }
 
@@ -121,53 +195,15 @@ impl Writer {
             }
             return Ok(Content { size: bytes.len() as u64, digest, chunks: None });
         }
-        let mut file = Assembler::new(self);
-        file.extend(self.put_pieces(bytes, &Cutter { sizes, in_hole: false }.cut(bytes, true).0)?)?;
-        file.finish(digest)
+        let (mut file, (pieces, _)) = (Assembler::new(), Cutter { sizes, in_hole: false }.cut(bytes, true));
+        file.extend(self, self.put_pieces(bytes, &pieces)?)?;
+        file.finish(self, digest)
     }
 
     /// Stores a file of any size in bounded memory. `expected_len` only sizes a buffer.
     pub(crate) fn put_stream(&self, source: &mut dyn Read, expected_len: u64) -> Result<Content> {
-        let sizes = self.chunk_sizes();
-        let capacity = WINDOW_BYTES + sizes.max + MIN_HOLE_BYTES;
-        let mut window = Vec::with_capacity(capacity.min(expected_len as usize + 1));
-        let mut fill = |window: &mut Vec<u8>| {
-            let room = (capacity - window.len()) as u64;
-            source.take(room).read_to_end(window).map(|read| (read as u64) < room).map_err(Error::from_io)
-        };
-        let mut at_end = fill(&mut window)?;
-        if at_end {
-            return self.put_bytes(&window);
-        }
-        let (mut cutter, mut hasher) = (Cutter { sizes, in_hole: false }, blake3::Hasher::new());
-        let mut file = Assembler::new(self);
-        hasher.update(&window);
-        std::thread::scope(|scope| {
-            let mut storing = VecDeque::new();
-            let collect = |thread: std::thread::ScopedJoinHandle<'_, Result<Vec<Extent>>>| {
-                thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-            };
-            loop {
-                let (pieces, used) = cutter.cut(&window, at_end);
-                let mut next = Vec::with_capacity(if at_end { 0 } else { capacity });
-                next.extend_from_slice(&window[used..]);
-                let slot = HELPERS.take();
-                storing.push_back(scope.spawn(move || (self.put_pieces(&window, &pieces), slot).0));
-                while (at_end || storing.len() > worker_count())
-                    && let Some(oldest) = storing.pop_front()
-                {
-                    file.extend(collect(oldest)?)?;
-                }
-                if at_end {
-                    return Ok(());
-                }
-                let carried = next.len();
-                at_end = fill(&mut next)?;
-                hasher.update(&next[carried..]);
-                window = next;
-            }
-        })?;
-        file.finish(Digest(hasher.finalize().into()))
+        let whole = Ingest::new(self).advance(self, (source, expected_len), &|| false)?;
+        Ok(whole.break_value().expect("it never pauses"))
     }
 
     fn put_pieces(&self, window: &[u8], pieces: &[Piece]) -> Result<Vec<Extent>> {

@@ -1,9 +1,4 @@
-//! A file's bytes by reference, and reading them in order.
-
-use std::collections::VecDeque;
-use std::fs::File;
-use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
+//! A file's bytes by reference: its chunks and holes.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -12,7 +7,7 @@ use super::ids::{Class, Digest};
 use super::pages::Item;
 use super::reader::Reader;
 use crate::base::wire::{Decoder, Encode, require};
-use crate::store::{MAX_CHUNK_BYTES, StoreUrl};
+use crate::store::MAX_CHUNK_BYTES;
 use crate::{Error, Result};
 
 /// About how much of a large file one request reads.
@@ -150,87 +145,16 @@ impl Reader {
         if bytes.len() as u64 == content.size { Ok(bytes) } else { Err(wrong_length(content)) }
     }
 
-    pub(super) fn placed_chunks(&self, content: &Content, batch: &[Placed]) -> Result<Vec<Bytes>> {
-        let chunks = self.chunks(&batch.iter().map(|placed| placed.digest).collect::<Vec<_>>())?;
-        let fit = chunks.iter().zip(batch).all(|(chunk, placed)| chunk.len() as u64 == placed.len);
-        if fit { Ok(chunks) } else { Err(wrong_length(content)) }
-    }
-
-    /// Gives `take` every chunk in order with its offset, while later ones are being read.
-    /// Holes are left out.
-    pub(crate) fn stream(
-        &self,
-        content: &Content,
-        take: &mut dyn FnMut(u64, &[u8]) -> Result<()>,
-    ) -> Result<()> {
+    /// The bytes of some of a file's chunks, each with its offset.
+    pub(super) fn placed_chunks(&self, content: &Content, batch: &[Placed]) -> Result<Vec<(u64, Bytes)>> {
         if content.chunks.is_none() {
-            return take(0, &self.single_chunk(content)?);
+            return Ok(vec![(0, self.single_chunk(content)?)]);
         }
-        let ahead = if matches!(self.cas.store.url(), StoreUrl::Directory(_)) { 2 } else { 6 };
-        let mut extents = self.extents(content, 0)?.peekable();
-        std::thread::scope(|scope| {
-            let mut reading = VecDeque::new();
-            while extents.peek().is_some() {
-                let (mut batch, mut bytes) = (Vec::new(), 0);
-                while bytes < BATCH_BYTES
-                    && let Some((offset, Extent { len, chunk })) = extents.next().transpose()?
-                {
-                    batch.extend(chunk.map(|digest| Placed { offset, len, digest }));
-                    bytes += chunk.map_or(0, |_| len);
-                }
-                let read = move || self.placed_chunks(content, &batch).map(|chunks| (batch, chunks));
-                let mut deliver = |(batch, chunks): (Vec<Placed>, Vec<Bytes>)| {
-                    batch.iter().zip(chunks).try_for_each(|(placed, chunk)| take(placed.offset, &chunk))
-                };
-                let last = extents.peek().is_none();
-                if last && reading.is_empty() {
-                    return deliver(read()?);
-                }
-                reading.push_back(scope.spawn(read));
-                while (last || reading.len() > ahead)
-                    && let Some(oldest) = reading.pop_front()
-                {
-                    deliver(oldest.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?)?;
-                }
-            }
-            Ok(())
-        })
-    }
-
-    /// Fills an empty file, leaving holes as holes. `written` hears of each chunk's length.
-    pub(crate) fn write_sparse(
-        &self,
-        content: &Content,
-        file: &File,
-        written: &dyn Fn(u64) -> Result<()>,
-    ) -> Result<()> {
-        self.stream(content, &mut |offset, chunk| {
-            file.write_all_at(chunk, offset).map_err(Error::from_io)?;
-            written(chunk.len() as u64)
-        })?;
-        if content.data_bytes() < content.size {
-            file.set_len(content.size).map_err(Error::from_io)
-        } else {
-            Ok(())
+        let chunks = self.chunks(&batch.iter().map(|placed| placed.digest).collect::<Vec<_>>())?;
+        if chunks.iter().zip(batch).any(|(chunk, placed)| chunk.len() as u64 != placed.len) {
+            return Err(wrong_length(content));
         }
-    }
-
-    /// Writes every byte in order, holes as zeros.
-    pub(crate) fn copy_to(&self, content: &Content, out: &mut dyn Write) -> Result<()> {
-        let mut position = 0;
-        let mut write = |offset: u64, chunk: &[u8]| {
-            io::copy(&mut io::Read::take(io::repeat(0), offset - position), out).map_err(Error::from_io)?;
-            position = offset + chunk.len() as u64;
-            out.write_all(chunk).map_err(Error::from_io)
-        };
-        self.stream(content, &mut write)?;
-        write(content.size, &[])
-    }
-
-    /// A whole file in memory, for documents whose size the caller has bounded.
-    pub(crate) fn read_all(&self, content: &Content) -> Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        self.copy_to(content, &mut bytes).map(|()| bytes)
+        Ok(batch.iter().map(|placed| placed.offset).zip(chunks).collect())
     }
 
     /// `SEEK_HOLE` or `SEEK_DATA`: the next such offset, or `None` where `lseek` says ENXIO.

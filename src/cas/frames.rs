@@ -15,7 +15,7 @@ use super::ids::{Class, Digest, PackId};
 use super::memory::MemoryCache;
 use super::pack::{Location, MAX_PACK_BYTES};
 use crate::base::parallel::Slots;
-use crate::base::patience;
+use crate::base::patience::{Wait, may_wait};
 use crate::store::{Store, StoreUrl};
 use crate::{Error, Result};
 
@@ -67,7 +67,7 @@ impl Frames {
         digest: Digest,
         at: &Location,
     ) -> Result<Bytes> {
-        patience::may_wait()?;
+        may_wait(Wait::Content)?;
         cache.inspect(|cache| _ = cache.misses.fetch_add(1, Relaxed));
         if matches!(self.store.url(), StoreUrl::Directory(_)) {
             return self.fetch_range(cache, digest, at, at.frame_range());
@@ -124,6 +124,7 @@ impl Frames {
     }
 
     pub(super) fn read(&self, pack: PackId, range: Range<u64>) -> Result<Bytes> {
-        self.store.objects().get_range(&pack.key(), range)?.ok_or_else(|| Error::corrupt("it is missing"))
+        let missing = || Error::corrupt("it is missing").with_errno(Some(libc::ENOENT));
+        self.store.objects().get_range(&pack.key(), range)?.ok_or_else(missing)
     }
 }

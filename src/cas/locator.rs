@@ -14,7 +14,7 @@ use super::index_file::{self, HEAD_BYTES, Header, IndexFile};
 use super::local_index::LocalIndex;
 use super::pack::Location;
 use crate::base::parallel::{Slots, map_requests};
-use crate::base::patience;
+use crate::base::patience::{Wait, may_wait};
 use crate::store::Store;
 use crate::{ErrorKind, Result};
 
@@ -67,7 +67,7 @@ impl Locator {
         if let Some(at) = known() {
             return Ok(Some(at));
         }
-        patience::may_wait()?;
+        may_wait(Wait::Content)?;
         let mut candidates: Vec<_> = hints.iter().copied().filter(|id| id.class() == class).collect();
         for listings in 0..=LISTINGS {
             if listings > 0 {

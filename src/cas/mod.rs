@@ -6,6 +6,7 @@
 mod cache;
 mod chunker;
 mod content;
+mod damage;
 pub(crate) mod frame;
 mod frames;
 mod ids;
@@ -17,9 +18,11 @@ mod memory;
 pub(crate) mod pack;
 mod packer;
 mod pages;
+mod partial;
 pub(crate) mod pin;
 mod ranged;
 mod reader;
+mod stream;
 #[cfg(test)]
 pub(crate) mod tests;
 mod writer;
@@ -29,12 +32,14 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 pub(crate) use cache::Cache;
+pub(crate) use chunker::Ingest;
 pub(crate) use content::{Content, Extent};
 pub(crate) use ids::{Class, Digest, INDEXES_DIR, IndexId, PACKS_DIR, PackId, WriterId};
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) use pages::Page;
 pub(crate) use pages::{Cursor, Item, ListBuilder, Sink};
 pub(crate) use reader::Reader;
+pub(crate) use stream::ChunkStream;
 pub(crate) use writer::Writer;
 
 use crate::Result;
@@ -50,7 +55,8 @@ pub(crate) struct Cas {
     pages: memory::MemoryCache<Digest, Arc<dyn Any + Send + Sync>>,
     /// Only a mount keeps what it reads on disk.
     cache: OnceLock<Arc<Cache>>,
-    partials: ranged::Partials,
+    partials: Arc<partial::Partials>,
+    damage: damage::DamageNotes,
 }
 
 impl Cas {
@@ -60,7 +66,8 @@ impl Cas {
             frames: frames::Frames::new(store.clone()),
             pages: memory::MemoryCache::new(DECODED_PAGE_BYTES),
             cache: OnceLock::new(),
-            partials: ranged::Partials::new(),
+            partials: partial::Partials::new(),
+            damage: damage::DamageNotes(state_dir.join("damaged")),
             state_dir: state_dir.to_owned(),
             store,
         })

@@ -75,7 +75,7 @@ impl Packer {
         Ok(())
     }
 
-    fn wait_until(&mut self, in_flight: usize) -> Result<()> {
+    pub(super) fn wait_until(&mut self, in_flight: usize) -> Result<()> {
         while self.uploading.len() > in_flight
             && let Some((class, upload)) = self.uploading.pop_front()
         {

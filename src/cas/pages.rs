@@ -209,8 +209,7 @@ impl<T: Item> Iterator for Cursor<'_, T> {
 }
 
 /// Builds a list in one pass, holding one unfinished page for each level.
-pub(crate) struct ListBuilder<'a, T> {
-    sink: &'a dyn Sink,
+pub(crate) struct ListBuilder<T> {
     levels: Vec<OpenPage>,
     items: std::marker::PhantomData<T>,
 }
@@ -224,21 +223,22 @@ struct OpenPage {
     last_child: Option<Digest>,
 }
 
-impl<'a, T: Item> ListBuilder<'a, T> {
-    pub(crate) fn new(sink: &'a dyn Sink) -> Self {
-        Self { sink, levels: vec![Self::open_page(0)], items: std::marker::PhantomData }
+impl<T: Item> ListBuilder<T> {
+    pub(crate) fn new() -> Self {
+        Self { levels: vec![Self::open_page(0)], items: std::marker::PhantomData }
     }
 
     fn open_page(level: usize) -> OpenPage {
         OpenPage { bytes: vec![T::TAG, level as u8], ..OpenPage::default() }
     }
 
-    pub(crate) fn push(&mut self, item: &T) -> Result<()> {
-        self.append(0, item.key(), item.weight(), |out| item.encode(out))
+    pub(crate) fn push(&mut self, sink: &dyn Sink, item: &T) -> Result<()> {
+        self.append(sink, 0, item.key(), item.weight(), |out| item.encode(out))
     }
 
     fn append(
         &mut self,
+        sink: &dyn Sink,
         level: usize,
         key: &[u8],
         weight: u64,
@@ -256,19 +256,19 @@ impl<'a, T: Item> ListBuilder<'a, T> {
         let decider = if T::KEYED { key } else { &page.bytes[start..] };
         let chosen = || blake3::hash(decider).as_bytes()[level].is_multiple_of(CUT_ONE_IN);
         if page.bytes.len() >= MAX_PAGE_BYTES || (page.bytes.len() >= MIN_PAGE_BYTES && chosen()) {
-            return self.close(level);
+            return self.close(sink, level);
         }
         Ok(())
     }
 
-    fn close(&mut self, level: usize) -> Result<()> {
+    fn close(&mut self, sink: &dyn Sink, level: usize) -> Result<()> {
         let page = std::mem::replace(&mut self.levels[level], Self::open_page(level));
-        let digest = self.sink.put(Class::Tree, &page.bytes)?;
+        let digest = sink.put(Class::Tree, &page.bytes)?;
         if level + 1 == self.levels.len() {
             self.levels.push(Self::open_page(level + 1));
         }
         self.levels[level + 1].last_child = Some(digest);
-        self.append(level + 1, &page.first_key, page.weight, |out| {
+        self.append(sink, level + 1, &page.first_key, page.weight, |out| {
             out.put_bytes(&page.first_key);
             out.put_uint(page.weight);
             out.extend(digest.0);
@@ -276,17 +276,17 @@ impl<'a, T: Item> ListBuilder<'a, T> {
     }
 
     /// Stores what is left, and returns the digest of the root page.
-    pub(crate) fn finish(mut self) -> Result<Digest> {
+    pub(crate) fn finish(mut self, sink: &dyn Sink) -> Result<Digest> {
         let mut level = 0;
         while level + 1 < self.levels.len() {
             if self.levels[level].count > 0 {
-                self.close(level)?;
+                self.close(sink, level)?;
             }
             level += 1;
         }
         match &self.levels[level] {
             OpenPage { count: 1, last_child: Some(only), .. } => Ok(*only),
-            top => self.sink.put(Class::Tree, &top.bytes),
+            top => sink.put(Class::Tree, &top.bytes),
         }
     }
 }

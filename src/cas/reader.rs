@@ -1,6 +1,5 @@
 //! Reads objects by digest. Nothing leaves here unchecked.
 
-use std::io::Read;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -10,7 +9,6 @@ use super::Cas;
 use super::frame::decode_within;
 use super::ids::{Class, Digest, IndexId};
 use super::pack::Location;
-use crate::store::MAX_CHUNK_BYTES;
 use crate::{Error, ErrorKind, Result};
 
 /// Frames this close together are cheaper to read in one request than in two.
@@ -26,7 +24,7 @@ pub(crate) struct Reader {
 
 impl Reader {
     pub(crate) fn object(&self, class: Class, digest: Digest) -> Result<Bytes> {
-        if let Some(object) = self.cached_object(digest)? {
+        if let Some(object) = self.cached_object(digest) {
             self.cas.cache().inspect(|cache| _ = cache.hits.fetch_add(1, Relaxed));
             return Ok(object);
         }
@@ -35,6 +33,10 @@ impl Reader {
             let cached = self.cas.frames.cached(self.cas.cache(), digest, &at);
             match cached.map_or_else(|| self.cas.frames.fetch(self.cas.cache(), class, digest, &at), Ok) {
                 Err(error) if error.kind() == ErrorKind::Corrupt => {
+                    // A pack that is gone has most likely been repacked.
+                    if error.errno() != Some(libc::ENOENT) {
+                        self.cas.damage.note(at.pack);
+                    }
                     damage = Some(error.context(format_args!("pack {} is damaged", at.pack.key())));
                     tried.push(at);
                 }
@@ -45,20 +47,10 @@ impl Reader {
         Err(error.hint("run `facetfs verify --read-data`"))
     }
 
-    fn cached_object(&self, digest: Digest) -> Result<Option<Bytes>> {
-        let cache = self.cas.cache();
-        let locations = self.cas.locator.local().locations(&digest);
-        if let Some(object) = locations.iter().find_map(|at| self.cas.frames.cached(cache, digest, at)) {
-            return Ok(Some(object));
-        }
-        let Some(cache) = cache else { return Ok(None) };
-        let Some((file, _)) = cache.object(&digest)? else { return Ok(None) };
-        let mut bytes = Vec::new();
-        if file.take(MAX_CHUNK_BYTES as u64).read_to_end(&mut bytes).is_ok() && Digest::of(&bytes) == digest {
-            return Ok(Some(bytes.into()));
-        }
-        cache.remove_object(&digest);
-        Ok(None)
+    fn cached_object(&self, digest: Digest) -> Option<Bytes> {
+        let (cache, locations) = (self.cas.cache(), self.cas.locator.local().locations(&digest));
+        let in_frame = locations.iter().find_map(|at| self.cas.frames.cached(cache, digest, at));
+        in_frame.or_else(|| cache?.small_object(&digest))
     }
 
     /// The chunks of part of a large file, with one request for each run of neighbours in a pack.

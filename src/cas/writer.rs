@@ -108,11 +108,19 @@ impl Writer {
 
     /// Finds out which packs may be reused now.
     pub(crate) fn learn_store(&self) -> Result<()> {
-        let ledger = Ledger::read(&self.cas.store)?;
+        let ledger = self.cas.damage.ledger_with_notes(&self.cas.store)?;
         let mut usable = self.cas.locator.load_all()?;
         usable.retain(|pack, _| !ledger.discourages(pack));
         *self.usable.write() = usable;
         failpoint("writer.learned")
+    }
+
+    /// Stops reusing the packs that were condemned or found damaged since it last looked. Tells whether
+    /// the store has any damaged pack.
+    pub(crate) fn heed_ledger(&self) -> Result<bool> {
+        let ledger = self.cas.damage.ledger_with_notes(&self.cas.store)?;
+        self.usable.write().retain(|pack, _| !ledger.discourages(pack));
+        Ok(!ledger.damaged.is_empty())
     }
 
     /// Makes the packs that dead writers stored but never indexed reusable.
@@ -270,6 +278,16 @@ impl Writer {
             }
         }
         result.inspect_err(|error| self.tally.lock().failure = Some(error.clone()))
+    }
+
+    /// Whether storing has failed, after which this writer is of no more use.
+    pub(crate) fn has_failed(&self) -> bool {
+        self.tally.lock().failure.is_some()
+    }
+
+    /// Waits for the packs that are on their way, which frees their memory.
+    pub(crate) fn drain(&self) -> Result<()> {
+        self.with_packer(|packer| packer.wait_until(0))
     }
 
     /// Makes everything put so far durable and readable.

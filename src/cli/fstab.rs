@@ -15,7 +15,7 @@ const DEFAULT_ENV_FILE: &str = "/etc/facetfs/env";
 const WITH_VALUE: [&str; 7] = ["subdir", "pin", "cache_size", "state_dir", "metrics", "writers", "database"];
 /// These concern only `mount(8)`, or ask for what every facetfs mount does or never does.
 const WITHOUT_EFFECT: &str = "defaults auto noauto _netdev nofail user users nouser owner group comment async \
-    default_permissions suid nosuid dev nodev atime noatime diratime nodiratime relatime norelatime strictatime \
+    default_permissions atime noatime diratime nodiratime relatime norelatime strictatime \
     nostrictatime lazytime nolazytime iversion noiversion mand nomand silent loud";
 
 /// Mount a facetfs store for mount(8) and fstab
@@ -29,7 +29,7 @@ pub(super) struct Helper {
     store: OsString,
     /// The mount point
     dir: PathBuf,
-    /// ro, rw, noexec, allow_other, subdir=, pin=, cache_size=, state_dir=, metrics=, writers=, database=, env_file=, and the standard ones
+    /// ro, rw, noexec, dev, suid, allow_other, subdir=, pin=, cache_size=, state_dir=, metrics=, writers=, database=, env_file=, and the standard ones
     #[arg(short, value_delimiter = ',')]
     options: Vec<String>,
     /// Ignore unknown options
@@ -54,12 +54,15 @@ pub(super) fn translate(arguments: Vec<OsString>) -> Result<Vec<OsString>> {
     }
     let helper = Helper::parse_from(arguments);
     let (mut flags, mut read_only, mut no_exec) = (Vec::new(), false, false);
+    let (mut dev, mut suid) = (false, false);
     let mut env_file = Some(PathBuf::from(DEFAULT_ENV_FILE)).filter(|file| std::fs::File::open(file).is_ok());
     for option in &helper.options {
         let (name, value) = option.split_once('=').unwrap_or((option, ""));
         match &*name.replace('-', "_") {
             "ro" | "rw" => read_only = name == "ro",
             "noexec" | "exec" => no_exec = name == "noexec",
+            "dev" | "nodev" => dev = name == "dev",
+            "suid" | "nosuid" => suid = name == "suid",
             "allow_other" => {
                 flags.extend((!flags.contains(&"--allow-other".into())).then(|| "--allow-other".to_owned()))
             }
@@ -85,8 +88,12 @@ pub(super) fn translate(arguments: Vec<OsString>) -> Result<Vec<OsString>> {
             }
         }
     }
+    if (dev || suid) && !rustix::process::geteuid().is_root() {
+        output::warn("the options dev and suid have no effect: only root may use them");
+        (dev, suid) = (false, false);
+    }
     flags.extend(
-        [(read_only, "--read-only"), (no_exec, "--no-exec")]
+        [(read_only, "--read-only"), (no_exec, "--no-exec"), (dev, "--dev"), (suid, "--suid")]
             .into_iter()
             .filter(|(on, _)| *on)
             .map(|(_, flag)| flag.into()),

@@ -220,7 +220,7 @@ impl GroupArg {
 
 /// A change to the database alone is one that the store does not notice.
 fn show_in_mounts(context: &Context) -> Result<()> {
-    context.store().map(|store| refresh_mounts(store.format().id))
+    context.store().map(|store| refresh_mounts(store.format().id, Some(Vec::new())))
 }
 
 impl Input {
@@ -353,7 +353,7 @@ impl Worker {
             }
         }
         let cache = host.cas.enable_cache(host.config.cache_size())?.clone();
-        parallel::spawn("scrub", move || cache.recover());
+        parallel::spawn("tidy", move || cache.tidy());
         let flags = [unmounted.clone(), stop.clone()];
         let on_end = move || flags.iter().for_each(|flag| flag.store(true, Relaxed));
         let Self { target, slots, until_idle, lease, .. } = self;

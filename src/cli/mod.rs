@@ -21,7 +21,6 @@ mod status;
 
 use std::cell::{OnceCell, RefCell};
 use std::path::PathBuf;
-use std::sync::atomic::Ordering::Relaxed;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
@@ -134,8 +133,9 @@ impl Context {
     fn finish(&self) {
         for host in self.host.get().into_iter().chain(self.others.borrow().iter()) {
             host.cas.close();
-            if host.store.traffic().changes.load(Relaxed) > 0 {
-                refresh_mounts(host.store.format().id);
+            let changed = host.store.traffic().changed_records();
+            if changed.as_ref().is_none_or(|keys| !keys.is_empty()) {
+                refresh_mounts(host.store.format().id, changed);
             }
         }
     }

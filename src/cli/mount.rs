@@ -10,10 +10,10 @@ use serde::de::DeserializeOwned;
 use super::Context;
 use super::diamond::{CommitArgs, print_committed};
 use crate::base::units::parse_size;
-use crate::daemon::control::{Client, Request};
-use crate::daemon::{self, Launcher, Settings, point};
+use crate::daemon::protocol::Request;
+use crate::daemon::{self, Launcher, Settings, control, point};
 use crate::tree::TreePath;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// Mount the store, and return once the tree can be read
 #[derive(Args)]
@@ -38,6 +38,12 @@ pub(super) struct Mount {
     /// Refuse to execute files
     #[arg(long)]
     no_exec: bool,
+    /// Let device nodes be opened; only for root
+    #[arg(long)]
+    dev: bool,
+    /// Let set-id bits and file capabilities take effect; only for root
+    #[arg(long)]
+    suid: bool,
     /// Show only this directory of the tree
     #[arg(long, value_name = "PATH")]
     subdir: Option<PathBuf>,
@@ -113,7 +119,7 @@ fn tree_path(path: &Path) -> Result<TreePath> {
 /// Sends a request about `path` to the daemon of the mount that it is in.
 fn ask_mount<T: DeserializeOwned>(path: &Path, request: impl FnOnce(Vec<u8>) -> Request) -> Result<T> {
     let (mount, inside) = point::locate(path)?;
-    Client::connect(&mount)?.call(&request(inside))
+    control::ask(&mount, &request(inside))
 }
 
 impl Mount {
@@ -125,12 +131,19 @@ impl Mount {
             allow_other,
             writers,
             no_exec,
+            dev,
+            suid,
             subdir,
             cache_size,
             pin,
             database,
             metrics,
         } = self;
+        if (dev || suid) && !rustix::process::geteuid().is_root() {
+            let flag = if dev { "--dev" } else { "--suid" };
+            return Err(Error::new(ErrorKind::Denied, format!("only root may mount with {flag}"))
+                .hint("mount as root, or leave that flag out"));
+        }
         let pins = pin
             .iter()
             .map(|path| tree_path(path.strip_prefix(&dir).unwrap_or(path)))
@@ -147,6 +160,8 @@ impl Mount {
             read_only,
             allow_other,
             no_exec,
+            dev,
+            suid,
             writers,
             cache_size,
             pins,

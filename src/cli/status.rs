@@ -7,8 +7,9 @@ use crate::Result;
 use crate::base::text::{show_path, to_text};
 use crate::base::units::{format_size, format_time};
 use crate::cas::Cache;
-use crate::daemon::control::{Client, Request};
+use crate::daemon::control::Client;
 use crate::daemon::point;
+use crate::daemon::protocol::Request;
 use crate::daemon::stats::Stats;
 use crate::host::Host;
 

@@ -1,4 +1,4 @@
-//! The channel between commands and a mount's daemon: one line of JSON each way, on an abstract socket.
+//! The channel between commands and a mount's daemon: an abstract socket.
 //!
 //! The socket's name holds the store's id and the mount's device number, so a command finds it from a
 //! path alone, and a random part, so nobody can take the name first. Anyone may connect. The daemon
@@ -8,101 +8,69 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
+use super::protocol::{self, COMMANDS, MAX_REQUEST_BYTES, Peer, Request, Respond};
+use super::tunnel;
 use crate::base::id::Token;
 use crate::base::mounts::{MountEntry, facetfs_mounts};
 use crate::base::parallel::{self, Slots};
-use crate::base::text::show_path;
-use crate::diamond::CommitRequest;
+use crate::base::process::sees_all_users;
 use crate::store::StoreId;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
-const MAX_REQUEST_BYTES: u64 = 1 << 20;
 /// For a peer to send its request, and for a daemon to answer one that it answers from memory.
 const PROMPT: Duration = Duration::from_secs(5);
-const EXIT_WAIT: Duration = Duration::from_secs(120);
-static CONNECTIONS: Slots = Slots::new(256);
+static CONNECTIONS: Slots = Slots::new(128);
 
-/// Paths are from the top of the mount.
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Request {
-    Seal {
-        path: Vec<u8>,
-    },
-    Commit {
-        path: Vec<u8>,
-        request: CommitRequest,
-    },
-    Prefetch {
-        path: Vec<u8>,
-    },
-    /// This host has changed the store.
-    Refresh,
-    Stats,
+/// Fills `value`, which must be plain numbers, and returns how many bytes of it are set.
+fn socket_option<T: Copy>(stream: &UnixStream, name: libc::c_int, value: &mut [T]) -> std::io::Result<usize> {
+    let mut len = size_of_val(value) as libc::socklen_t;
+    // SAFETY: the kernel writes at most `len` bytes, which `value` has, and then their count to `len`.
+    let status = unsafe {
+        libc::getsockopt(stream.as_raw_fd(), libc::SOL_SOCKET, name, value.as_mut_ptr().cast(), &raw mut len)
+    };
+    if status == 0 { Ok(len as usize) } else { Err(std::io::Error::last_os_error()) }
 }
 
-pub(super) struct Peer {
-    pub(super) uid: u32,
-    pub(super) groups: Vec<u32>,
+/// Not through `rustix`, whose type cannot hold the process id 0 of a peer in another PID namespace.
+fn credentials_of(stream: &UnixStream) -> std::io::Result<libc::ucred> {
+    let mut credentials = [libc::ucred { pid: 0, uid: u32::MAX, gid: u32::MAX }];
+    socket_option(stream, libc::SO_PEERCRED, &mut credentials).map(|_| credentials[0])
 }
 
-impl Peer {
-    fn of(stream: &UnixStream) -> std::io::Result<Self> {
-        let credentials = rustix::net::sockopt::socket_peercred(stream)?;
-        let mut groups = vec![0_u32; 4096];
-        let mut len = size_of_val(&groups[..]) as libc::socklen_t;
-        // SAFETY: the kernel writes at most `len` bytes, which `groups` has, and then their count to `len`.
-        let status = unsafe {
-            libc::getsockopt(
-                stream.as_raw_fd(),
-                libc::SOL_SOCKET,
-                libc::SO_PEERGROUPS,
-                groups.as_mut_ptr().cast(),
-                &raw mut len,
-            )
-        };
-        groups.truncate(if status == 0 { len as usize / size_of::<u32>() } else { 0 });
-        groups.push(credentials.gid.as_raw());
-        Ok(Self { uid: credentials.uid.as_raw(), groups })
-    }
+fn peer_of(stream: &UnixStream) -> std::io::Result<Peer> {
+    let (credentials, mut groups) = (credentials_of(stream)?, vec![0_u32; 4096]);
+    let len = socket_option(stream, libc::SO_PEERGROUPS, &mut groups).unwrap_or(0);
+    groups.truncate(len / size_of::<u32>());
+    groups.push(credentials.gid);
+    Ok(Peer { uid: credentials.uid, groups })
 }
 
-pub(super) fn listen(
-    store: StoreId,
-    device: u64,
-    handle: impl Fn(&Peer, Request) -> Result<serde_json::Value> + Send + Sync + 'static,
-) -> Result<()> {
+pub(super) fn listen(store: StoreId, device: u64, respond: Respond) -> Result<()> {
     let listener = SocketAddr::from_abstract_name(format!("facetfs/{store}/{device}/{}", Token::random()))
         .and_then(|address| UnixListener::bind_addr(&address))
         .map_err(|cause| Error::other(format!("cannot open the control channel: {cause}")))?;
-    let handle = Arc::new(handle);
     parallel::spawn("control", move || {
-        for stream in listener.incoming().flatten() {
-            let (slot, handle) = (CONNECTIONS.take(), handle.clone());
-            parallel::spawn("command", move || drop((answer(&stream, &*handle), slot)));
+        for stream in listener.incoming() {
+            // Out of descriptors, most likely. The connection stays queued.
+            let Ok(stream) = stream.inspect_err(|_| std::thread::sleep(Duration::from_millis(50))) else {
+                continue;
+            };
+            let (slot, respond) = (CONNECTIONS.take(), respond.clone());
+            COMMANDS.queue(move || drop((answer(&stream, &respond), slot)));
         }
     });
     Ok(())
 }
 
-fn answer(
-    mut stream: &UnixStream,
-    handle: &dyn Fn(&Peer, Request) -> Result<serde_json::Value>,
-) -> std::io::Result<()> {
+fn answer(mut stream: &UnixStream, respond: &Respond) -> std::io::Result<()> {
     stream.set_read_timeout(Some(PROMPT))?;
-    let mut line = String::new();
-    BufReader::new(stream.take(MAX_REQUEST_BYTES)).read_line(&mut line)?;
-    let peer = Peer::of(stream)?;
-    let request = serde_json::from_str(&line).map_err(|cause| {
-        Error::bad_input(format!("the mount's daemon does not understand this request: {cause}"))
-            .hint("mount again with this version of facetfs")
-    });
-    writeln!(stream, "{}", serde_json::to_string(&request.and_then(|request| handle(&peer, request)))?)
+    let mut line = Vec::new();
+    BufReader::new(stream.take(MAX_REQUEST_BYTES)).read_until(b'\n', &mut line)?;
+    stream.write_all(&respond(&peer_of(stream)?, &line))
 }
 
 /// The names of the listening sockets, each with its store and device.
@@ -119,69 +87,80 @@ fn sockets() -> Vec<(String, StoreId, u64)> {
     sockets
 }
 
+/// A connection to a daemon, for one request.
 pub(crate) struct Client(UnixStream);
 
 /// A daemon's process, to wait for.
 pub(super) struct Process(OwnedFd);
 
+/// Asks the daemon of `mount`, from wherever the mount can be seen.
+pub(crate) fn ask<T: DeserializeOwned>(mount: &MountEntry, request: &Request) -> Result<T> {
+    match Client::connect(mount) {
+        Some(client) => client.call(request),
+        None => protocol::call(request, |line| tunnel::exchange(&mount.point, line)),
+    }
+}
+
 impl Client {
-    pub(crate) fn connect(mount: &MountEntry) -> Result<Self> {
-        sockets().iter().filter(|(_, _, device)| *device == mount.device).find_map(|(name, ..)| Self::open(name, mount)).ok_or_else(|| {
-            Error::other(format!("the daemon of {} does not answer", show_path(&mount.point)))
-                .hint("if it has died, mount again on the same path; from a container, share the host's network namespace")
-        })
+    /// `None` unless the socket can be reached, and is certainly the mount's.
+    pub(super) fn connect(mount: &MountEntry) -> Option<Self> {
+        let of_device = sockets().into_iter().filter(|(_, _, device)| *device == mount.device);
+        of_device.filter_map(|(name, ..)| Self::open(&name)).find(|client| client.is_run_by(mount.owner))
     }
 
-    /// One for each mount of this store on this host.
+    /// One for each mount of this store on this host. In a user namespace, which hides who is listening,
+    /// they are taken on trust, so ask them nothing that matters.
     pub(crate) fn all_of(store: StoreId) -> Vec<Self> {
         let mounts = facetfs_mounts();
-        let open = |(name, _, device): &(String, StoreId, u64)| {
-            Self::open(name, mounts.iter().find(|mount| mount.device == *device)?)
-        };
         if mounts.is_empty() {
-            Vec::new()
-        } else {
-            sockets().iter().filter(|(_, served, _)| *served == store).filter_map(open).collect()
+            return Vec::new();
         }
+        let open = |(name, _, device): (String, StoreId, u64)| {
+            let mount = mounts.iter().find(|mount| mount.device == device)?;
+            Self::open(&name).filter(|client| client.is_run_by(mount.owner) || !sees_all_users())
+        };
+        sockets().into_iter().filter(|(_, served, _)| *served == store).filter_map(open).collect()
     }
 
-    fn open(name: &str, mount: &MountEntry) -> Option<Self> {
-        let stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok()?;
-        (Peer::of(&stream).ok()?.uid == mount.owner).then_some(Self(stream))
+    fn open(name: &str) -> Option<Self> {
+        UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok().map(Self)
+    }
+
+    fn is_run_by(&self, uid: u32) -> bool {
+        peer_of(&self.0).is_ok_and(|peer| peer.uid == uid)
     }
 
     pub(crate) fn call<T: DeserializeOwned>(mut self, request: &Request) -> Result<T> {
-        let prompt = matches!(request, Request::Refresh | Request::Stats);
-        let mut exchange = || {
+        let prompt = matches!(request, Request::Changed { .. } | Request::Refresh | Request::Stats);
+        protocol::call(request, |line| {
             self.0.set_read_timeout(prompt.then_some(PROMPT))?;
-            writeln!(self.0, "{}", serde_json::to_string(request)?)?;
-            let mut line = String::new();
-            BufReader::new(&self.0).read_line(&mut line)?;
-            std::io::Result::Ok(serde_json::from_str(&line)?)
-        };
-        exchange().unwrap_or_else(|cause| {
-            Err(Error::other(format!("the mount's daemon gave no answer: {cause}"))
-                .hint("mount again on the same path, and repeat the command"))
+            self.0.write_all(line)?;
+            let mut reply = Vec::new();
+            BufReader::new(&self.0).read_until(b'\n', &mut reply).map(|_| reply)
         })
     }
 
-    pub(super) fn process(self) -> Result<Process> {
-        let pid = rustix::net::sockopt::socket_peercred(&self.0).map_err(Error::from_io)?.pid;
-        rustix::process::pidfd_open(pid, rustix::process::PidfdFlags::empty())
-            .map(Process)
-            .map_err(Error::from_io)
+    /// `None` where the process is in another PID namespace.
+    pub(super) fn process(self) -> Option<Process> {
+        let pid = rustix::process::Pid::from_raw(credentials_of(&self.0).ok()?.pid)?;
+        rustix::process::pidfd_open(pid, rustix::process::PidfdFlags::empty()).map(Process).ok()
     }
 }
 
 impl Process {
-    /// Bounded, because a mount that another namespace still has keeps its daemon alive.
-    pub(super) fn wait_for_exit(&self) {
+    pub(super) fn ends_within(&self, timeout: Duration) -> bool {
         use rustix::event::{PollFd, PollFlags, poll};
-        let _ = poll(&mut [PollFd::new(&self.0, PollFlags::IN)], EXIT_WAIT.try_into().ok().as_ref());
+        poll(&mut [PollFd::new(&self.0, PollFlags::IN)], timeout.try_into().ok().as_ref()) == Ok(1)
     }
 }
 
-/// Makes every mount of the store on this host show what was just changed.
-pub(crate) fn refresh_mounts(store: StoreId) {
-    Client::all_of(store).into_iter().for_each(|client| drop(client.call::<()>(&Request::Refresh)));
+/// Makes every mount of the store on this host show what was just changed: these records, or any.
+pub(crate) fn refresh_mounts(store: StoreId, changed: Option<Vec<String>>) {
+    let request = changed.map_or(Request::Refresh, |keys| Request::Changed { keys });
+    let refuses =
+        |client: Client| client.call::<()>(&request).is_err_and(|error| error.kind() == ErrorKind::BadInput);
+    // A daemon of the first release knows only `Refresh`.
+    if Client::all_of(store).into_iter().map(refuses).fold(false, |any, refused| any | refused) {
+        Client::all_of(store).into_iter().for_each(|client| drop(client.call::<()>(&Request::Refresh)));
+    }
 }

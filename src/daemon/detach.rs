@@ -12,10 +12,10 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use crate::base::error::IoContext;
+use crate::base::log;
 use crate::{Error, Result};
 
 const DAEMON_MARK: &str = "FACETFS_DAEMON";
-const MAX_LOG_BYTES: u64 = 16 << 20;
 
 /// Whoever started this process and is waiting to hear from it.
 #[derive(PartialEq)]
@@ -66,14 +66,11 @@ impl Launcher {
             notify_systemd();
             return Ok(());
         };
-        if log.metadata().is_ok_and(|metadata| metadata.len() > MAX_LOG_BYTES) {
-            let _ = std::fs::rename(log, log.with_extension("old"));
-        }
-        let log = File::options().create(true).append(true).open(log).at("open", log)?;
-        rustix::stdio::dup2_stderr(&log).map_err(Error::from_io)?;
+        log::write_to(log).at("open", log)?;
         report(&Ok(()));
         *self = Self::Other;
-        rustix::stdio::dup2_stdout(&log).map_err(Error::from_io)
+        let nowhere = File::options().write(true).open("/dev/null").at("open", "/dev/null")?;
+        rustix::stdio::dup2_stdout(nowhere).map_err(Error::from_io)
     }
 
     /// Hands a failure to the command that is waiting, or back to the caller if there is none.

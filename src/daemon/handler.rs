@@ -3,13 +3,14 @@
 use serde_json::Value;
 
 use super::Daemon;
-use super::control::{Peer, Request, refresh_mounts};
+use super::control::refresh_mounts;
+use super::protocol::{Peer, Request};
 use crate::cas::Cache;
 use crate::diamond::split::{SplitId, SplitRef, SplitState};
 use crate::diamond::{self, CommitRequest, Committed, DiamondRef};
 use crate::tree::TreePath;
 use crate::view::Gathered;
-use crate::workspace::{ACCESS_ACL, Ino, Workspace};
+use crate::workspace::{ACCESS_ACL, Ino, Workspace, Workspaces};
 use crate::{Error, ErrorKind, Result};
 
 impl Daemon {
@@ -22,17 +23,24 @@ impl Daemon {
             }),
             Request::Commit { path, request } => self.changing(|| self.commit(peer, &path, &request)),
             Request::Prefetch { path } => self.prefetch(peer, &path).map(|()| Value::Null),
-            Request::Refresh => {
-                self.drop_void_splits();
-                self.pins.update();
-                self.refresh();
-                Ok(Value::Null)
-            }
+            Request::Changed { keys } => self.show_changes(|split| keys.contains(&split.key())),
+            Request::Refresh => self.show_changes(|_| true),
+            Request::Sync if !self.is_owner(peer) => Err(denied(peer, "unmount")),
+            Request::Sync => to_value(self.view.workspaces.as_ref().map_or(Ok(()), Workspaces::sync_all)?),
             Request::Stats => to_value(self.stats(self.is_owner(peer))),
         }
     }
 
-    /// A failure may have changed the store too.
+    fn show_changes(&self, may_be_void: impl Fn(&SplitRef) -> bool) -> Result<Value> {
+        // In an outage they just stay a while longer.
+        let _ = self.view.workspaces.as_ref().map(|workspaces| workspaces.drop_void(may_be_void));
+        self.pins.update();
+        self.view.expire_records();
+        self.session.refresh();
+        Ok(Value::Null)
+    }
+
+    /// For a seal or a commit. A failure may have changed the store too.
     fn changing<T: serde::Serialize>(&self, change: impl FnOnce() -> Result<T>) -> Result<Value> {
         if self.read_only {
             return Err(
@@ -40,7 +48,13 @@ impl Daemon {
             );
         }
         let result = change();
-        refresh_mounts(self.view.host.store.format().id);
+        if let Err(error) = &result
+            && error.kind() != ErrorKind::BadInput
+        {
+            tracing::error!("{error}");
+        }
+        // Neither can make a split void.
+        refresh_mounts(self.view.host.store.format().id, Some(Vec::new()));
         result.and_then(to_value)
     }
 
@@ -84,19 +98,16 @@ impl Daemon {
             .add(&self.view, &path)
             .and_then(|()| gathered.fetch(limit))
             .map_err(|error| error.context(format_args!("cannot prefetch {path}")))
+            .inspect_err(|error| tracing::error!("{error}"))
     }
 
     /// Whoever owns the split's directory, or may write in it by its mode.
     fn may_seal(&self, peer: &Peer, workspace: &Workspace) -> Result<bool> {
-        let status = workspace.status(Ino::ROOT)?;
-        let (uid, gid) = self
-            .view
-            .shown_owner()
-            .filter(|_| status.owner_from_base)
-            .unwrap_or((status.meta.uid, status.meta.gid));
+        let status = workspace.attributes.status(Ino::ROOT)?;
+        let (uid, gid) = (status.meta.uid, status.meta.gid);
         let bits = status.meta.mode >> if peer.groups.contains(&gid) { 3 } else { 0 };
         // Under an ACL the mode overstates what a group may do, so then only the owner may.
-        let by_mode = bits & 0o3 == 0o3 && workspace.xattr(Ino::ROOT, ACCESS_ACL)?.is_none();
+        let by_mode = bits & 0o3 == 0o3 && workspace.attributes.xattr(Ino::ROOT, ACCESS_ACL)?.is_none();
         Ok(self.is_owner(peer) || peer.uid == uid || (self.allow_other && by_mode))
     }
 
@@ -125,7 +136,7 @@ impl Daemon {
             return Err(denied(peer, format_args!("seal {split}"))
                 .hint("run as a user who may write in its directory"));
         }
-        workspace.seal()
+        workspace.sealer.seal()
     }
 
     fn commit(&self, peer: &Peer, path: &[u8], request: &CommitRequest) -> Result<Committed> {

@@ -6,21 +6,25 @@ mod handler;
 mod metrics;
 mod pins;
 pub(crate) mod point;
+pub(crate) mod protocol;
 pub(crate) mod stats;
+mod tunnel;
 
 use std::fs::File;
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use facetfs_mount::{Kind, MountOptions, Session};
+use facetfs_mount::{Kind, MountOptions, Privileges, Session};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 pub(crate) use detach::{Launcher, launch};
 
 use crate::base::error::IoContext;
 use crate::base::files::{create_private_dir, replace_file, try_lock};
+use crate::base::log;
 use crate::base::parallel::{self, Ticker};
 use crate::base::text::show_path;
 use crate::config::Config;
@@ -28,15 +32,16 @@ use crate::host::Host;
 use crate::store::StoreUrl;
 use crate::tree::TreePath;
 use crate::view::{Mounted, View};
+use crate::workspace::Workspaces;
 use crate::{Error, Result};
 
 /// The last daemon on this mount point may still be syncing after its unmount.
 const PREDECESSOR_WAIT: Duration = Duration::from_secs(30);
 const UPLOAD_POLL: Duration = Duration::from_millis(100);
-const MAX_UPLOAD_BACKOFF: Duration = Duration::from_secs(15);
 const PIN_INTERVAL: Duration = Duration::from_secs(1);
 const SETTLE_INTERVAL: Duration = Duration::from_secs(5);
-const VOID_CHECK_INTERVAL: Duration = Duration::from_secs(10);
+/// One split is checked each time, so idle splits cost no more than this however many there are.
+const VOID_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// The kernel's default of 128 KiB makes a large read eight times as many requests.
 const READAHEAD_KIB: &str = "1024";
 
@@ -46,6 +51,8 @@ pub(crate) struct Settings {
     pub(crate) read_only: bool,
     pub(crate) allow_other: bool,
     pub(crate) no_exec: bool,
+    pub(crate) dev: bool,
+    pub(crate) suid: bool,
     pub(crate) writers: Option<u32>,
     pub(crate) cache_size: u64,
     pub(crate) pins: Vec<TreePath>,
@@ -64,6 +71,7 @@ struct Daemon {
     log: Option<PathBuf>,
     read_only: bool,
     allow_other: bool,
+    ending: AtomicBool,
 }
 
 enum End {
@@ -88,7 +96,7 @@ pub(crate) fn run(config: &Config, settings: Settings, launcher: &mut Launcher) 
     let metrics = settings.metrics.map(listen).transpose()?;
     let cache = host.cas.enable_cache(settings.cache_size)?.clone();
     let served = serve(&host, &settings, point, &state, launcher, |daemon| {
-        parallel::spawn("scrub", move || cache.recover());
+        parallel::spawn("tidy", move || cache.tidy());
         metrics.into_iter().for_each(|listener| metrics::serve(listener, daemon.clone()));
     });
     host.cas.close();
@@ -111,21 +119,18 @@ fn serve(
         return Err(Error::bad_input(format!("--subdir {subdir} is not a directory")));
     }
     let (end, ended) = crossbeam_channel::unbounded();
-    let (mut signals, signalled) = (
-        signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(Error::from_io)?,
-        end.clone(),
-    );
-    parallel::spawn("signals", move || signals.forever().for_each(|_| drop(signalled.send(End::Signal))));
+    let is_detached = *launcher == Launcher::Command;
+    watch_signals(is_detached, end.clone())?;
 
-    let Settings { read_only, allow_other, no_exec, .. } = *settings;
+    let Settings { read_only, allow_other, no_exec, dev, suid, .. } = *settings;
     let options = MountOptions { source: host.store.url().to_string(), read_only, allow_other, no_exec };
+    let (tree, privileges) =
+        (Arc::new(Mounted { view: view.clone(), root }), Privileges { devices: dev, set_id: suid });
     let on_end = move |result| drop(end.send(End::Unmounted(result)));
-    let session = Session::mount(Arc::new(Mounted { view: view.clone(), root }), &point, &options, on_end)
-        .map_err(|cause| {
-            Error::io("mount on", &point, cause)
-                .hint("run `facetfs doctor` to check this user's access to FUSE")
-        })?;
-    let log = (*launcher == Launcher::Command).then(|| state.join("log"));
+    let session = Session::mount_with(tree, &point, &options, privileges, on_end).map_err(|cause| {
+        Error::io("mount on", &point, cause).hint("run `facetfs doctor` to check this user's access to FUSE")
+    })?;
+    let log = is_detached.then(|| state.join("log"));
     let daemon = Arc::new(Daemon {
         log,
         view,
@@ -136,6 +141,7 @@ fn serve(
         subdir,
         read_only,
         allow_other,
+        ending: AtomicBool::new(false),
     });
     let chores = daemon.start().and_then(|chores| {
         started(&daemon);
@@ -148,15 +154,29 @@ fn serve(
         }
         Err(_) => End::Signal,
     };
-    if matches!(end, End::Signal) && device_at(&daemon.point) == daemon.device {
-        let _ = facetfs_mount::unmount(&daemon.point).or_else(|_| facetfs_mount::detach(&daemon.point));
+    daemon.ending.store(true, Relaxed);
+    if matches!(end, End::Signal) {
+        daemon.leave();
     }
-    daemon.view.workspaces.as_ref().map_or(Ok(()), |workspaces| workspaces.sync_all())?;
+    daemon.view.mirror.tidy();
+    daemon.view.workspaces.as_ref().map_or(Ok(()), Workspaces::close)?;
     tracing::info!("unmounted {}", show_path(&daemon.point));
     match end {
         End::Unmounted(result) => result.at("serve", &daemon.point),
         End::Signal => chores.map(drop),
     }
+}
+
+/// In the foreground, SIGHUP means that the terminal is gone. A daemon has none, and gets it from logrotate.
+fn watch_signals(is_detached: bool, end: crossbeam_channel::Sender<End>) -> Result<()> {
+    let mut signals =
+        signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(Error::from_io)?;
+    parallel::spawn("signals", move || {
+        for signal in signals.forever() {
+            if signal == SIGHUP && is_detached { log::reopen() } else { drop(end.send(End::Signal)) }
+        }
+    });
+    Ok(())
 }
 
 fn device_at(point: &Path) -> Option<u64> {
@@ -173,48 +193,46 @@ impl Daemon {
         // Only root may, and only speed depends on it.
         let _ = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READAHEAD_KIB);
         let daemon = self.clone();
-        control::listen(self.view.host.store.format().id, device, move |peer, request| {
-            daemon.handle(peer, request)
-        })?;
-        let (uploading, checking, cas) = (self.clone(), self.clone(), self.view.host.cas.clone());
-        let pinning = self.clone();
-        let mut backoff = UPLOAD_POLL;
+        let respond = protocol::responder(move |peer, request| daemon.handle(peer, request));
+        let tunnel = tunnel::Tunnel::new(respond.clone());
+        self.session.on_ioctl(move |caller, number, argument| tunnel.ioctl(caller, number, argument));
+        control::listen(self.view.host.store.format().id, device, respond)?;
+        let every = |name, interval, chore: fn(&Self)| {
+            let daemon = self.clone();
+            Ticker::start(name, interval, move || chore(&daemon))
+        };
         Ok([
-            Ticker::start("upload", UPLOAD_POLL, move || uploading.upload(&mut backoff)),
-            Ticker::start("pins", PIN_INTERVAL, move || {
-                if pinning.pins.update() {
-                    pinning.session.refresh()
-                }
+            every("upload", UPLOAD_POLL, |daemon| {
+                daemon.view.workspaces.iter().for_each(Workspaces::poll_uploads)
             }),
-            Ticker::start("settle", SETTLE_INTERVAL, move || cas.settle()),
-            Ticker::start("void", VOID_CHECK_INTERVAL, move || checking.drop_void_splits()),
+            every("pins", PIN_INTERVAL, Self::follow_pins),
+            every("settle", SETTLE_INTERVAL, Self::settle),
+            every("void", VOID_CHECK_INTERVAL, Self::check_one_split),
         ])
     }
 
-    fn upload(&self, backoff: &mut Duration) {
-        let Some(workspaces) = &self.view.workspaces else { return };
-        loop {
-            match workspaces.upload_round() {
-                Ok(true) => *backoff = UPLOAD_POLL,
-                Ok(false) => return,
-                Err(error) => {
-                    tracing::error!("a background upload failed, and will be tried again: {error}");
-                    *backoff = (*backoff * 4).min(MAX_UPLOAD_BACKOFF);
-                    return workspaces.rest(*backoff);
-                }
-            }
+    fn follow_pins(&self) {
+        if self.pins.update() {
+            self.session.refresh();
         }
     }
 
-    /// In an outage they just stay a while longer.
-    fn drop_void_splits(&self) {
-        let _ = self.view.workspaces.as_ref().map(|workspaces| workspaces.drop_void());
+    fn settle(&self) {
+        self.view.host.cas.settle();
+        self.view.mirror.tidy();
     }
 
-    /// Shows what has just been changed in the store.
-    fn refresh(&self) {
-        self.view.expire_records();
-        self.session.refresh();
+    /// In an outage, a split that was discarded just stays a while longer.
+    fn check_one_split(&self) {
+        let _ = self.view.workspaces.as_ref().map(Workspaces::drop_void_in_turn);
+    }
+
+    /// Takes the mount away, even from programs that still use it. What they have written is kept.
+    fn leave(&self) {
+        if device_at(&self.point) == self.device {
+            let _ = facetfs_mount::unmount(&self.point).or_else(|_| facetfs_mount::detach(&self.point));
+        }
+        self.session.write_back();
     }
 }
 

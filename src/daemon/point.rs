@@ -4,17 +4,24 @@ use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 
-use super::control;
+use super::control::{Client, Process};
+use super::protocol::Request;
+use super::stats::Stats;
 use crate::base::error::IoContext;
 use crate::base::files::entries_of;
 use crate::base::id::derive_bytes;
 use crate::base::mounts::{MountEntry, facetfs_mounts};
-use crate::base::text::show_path;
+use crate::base::text::{show_path, to_text};
 use crate::host::Host;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
+
+/// How long a mount namespace that is on its way out may keep its copy of a mount.
+const LINGER_TIME: Duration = Duration::from_secs(10);
+const EXIT_POLL: Duration = Duration::from_millis(200);
 
 pub(crate) fn mounted_at(point: &Path) -> Option<MountEntry> {
     facetfs_mounts().into_iter().rfind(|mount| mount.point == point)
@@ -70,7 +77,11 @@ pub(crate) fn unmount(path: &Path) -> Result<()> {
     if is_dead(&point) {
         return facetfs_mount::detach(&point).at("unmount", &point);
     }
-    let daemon = control::Client::connect(&mount).and_then(control::Client::process);
+    let is_its_own_point = |stats: Stats| stats.path == to_text(point.as_os_str().as_bytes());
+    let is_bind_mount = stats_of(&mount).is_some_and(|stats| !is_its_own_point(stats));
+    let daemon = Client::connect(&mount).and_then(Client::process);
+    // Asked now, because the daemon's last sync has nobody to report to.
+    let synced = Client::connect(&mount).map_or(Ok(()), |client| client.call(&Request::Sync));
     facetfs_mount::unmount(&point).map_err(|cause| match cause.kind() {
         std::io::ErrorKind::ResourceBusy => {
             Error::conflict(format!("cannot unmount {}: it is in use", show_path(&point)))
@@ -78,11 +89,42 @@ pub(crate) fn unmount(path: &Path) -> Result<()> {
         }
         _ => Error::io("unmount", &point, cause),
     })?;
-    // A bind mount elsewhere keeps the daemon serving.
-    if let Ok(daemon) = daemon
-        && facetfs_mounts().iter().all(|other| other.device != mount.device)
-    {
-        daemon.wait_for_exit();
+    let is_bound_elsewhere = facetfs_mounts().iter().any(|other| other.device == mount.device);
+    if let Some(daemon) = daemon.filter(|_| !(is_bind_mount && is_bound_elsewhere)) {
+        await_exit(&daemon, &mount)?;
+    }
+    // A daemon of the first release does not know the request.
+    synced.or_else(|error| match error.kind() {
+        ErrorKind::BadInput => Ok(()),
+        _ => {
+            Err(error
+                .context(format_args!("{} is unmounted, but its splits are not durable", show_path(&point))))
+        }
+    })
+}
+
+fn stats_of(mount: &MountEntry) -> Option<Stats> {
+    Client::connect(mount)?.call(&Request::Stats).ok()
+}
+
+/// Fails if another copy of the mount keeps the daemon serving, and so keeps the mount point's splits.
+fn await_exit(daemon: &Process, mount: &MountEntry) -> Result<()> {
+    let (started, point) = (Instant::now(), show_path(&mount.point));
+    while !daemon.ends_within(EXIT_POLL) {
+        let bound = facetfs_mounts().into_iter().find(|other| other.device == mount.device);
+        let is_held =
+            || started.elapsed() > LINGER_TIME && stats_of(mount).is_some_and(|stats| !stats.ending);
+        let (place, next_step) = match bound {
+            Some(bound) => (show_path(&bound.point), "unmount that too"),
+            None if is_held() => {
+                ("another mount namespace".into(), "end the container that has a copy of it")
+            }
+            None => continue,
+        };
+        return Err(Error::conflict(format!(
+            "{point} is unmounted, but its daemon is still serving {place}"
+        ))
+        .hint(format!("{next_step}; until then, {point} cannot be mounted again")));
     }
     Ok(())
 }

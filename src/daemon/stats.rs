@@ -17,6 +17,8 @@ pub(crate) struct Stats {
     /// The file that a detached daemon logs to.
     pub(crate) log: Option<String>,
     pub(crate) read_only: bool,
+    /// Whether the kernel has let go of the mount, so that the daemon is about to end.
+    pub(crate) ending: bool,
     pub(crate) passthrough: bool,
     pub(crate) passthrough_off_reason: Option<String>,
     pub(crate) passthrough_opens: u64,
@@ -52,6 +54,7 @@ impl Daemon {
             pid: std::process::id(),
             log: self.log.as_deref().map(show_path),
             read_only: self.read_only,
+            ending: self.ending.load(Relaxed),
             passthrough: session.why_no_passthrough().is_none(),
             passthrough_off_reason: session.why_no_passthrough().map(str::to_owned),
             passthrough_opens: session.passthrough_opens(),

@@ -91,12 +91,12 @@ impl<F: Fn(Question) -> Result<Answer> + Send + Sync> Backend for Asking<F> {
 }
 
 /// Saves a value behind a checksum, so that a torn file reads as none.
-pub(super) fn save_checked(path: &Path, value: &impl Serialize) -> Result<()> {
+fn save_checked(path: &Path, value: &impl Serialize) -> Result<()> {
     let body = postcard::to_stdvec(value).map_err(|cause| Error::other(cause.to_string()))?;
     replace_file(path, &[blake3::hash(&body).as_bytes(), &body[..]].concat())
 }
 
-pub(super) fn load_checked<T: DeserializeOwned>(path: &Path) -> Option<T> {
+fn load_checked<T: DeserializeOwned>(path: &Path) -> Option<T> {
     let bytes = std::fs::read(path).ok()?;
     let (checksum, body) = bytes.split_first_chunk::<32>()?;
     (blake3::hash(body) == *checksum).then(|| postcard::from_bytes(body).ok())?

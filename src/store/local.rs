@@ -16,7 +16,7 @@ use bytes::Bytes;
 
 use super::backend::{Backend, Condition, Listed, Object, Version};
 use super::format::FORMAT_KEY;
-use crate::base::files::sync_dir;
+use crate::base::files::{read_range, sync_dir};
 use crate::base::id::Token;
 use crate::{Error, ErrorKind, Result};
 
@@ -198,16 +198,8 @@ impl Backend for LocalBackend {
     fn get_range(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
         let path = self.root.join(key);
         let read = File::open(&path).and_then(|file| {
-            let len = range.end.min(file.metadata()?.len()).saturating_sub(range.start) as usize;
-            let mut bytes = Vec::with_capacity(len);
-            while bytes.len() < len {
-                let offset = range.start + bytes.len() as u64;
-                if rustix::io::pread(&file, rustix::buffer::spare_capacity(&mut bytes), offset)? == 0 {
-                    break;
-                }
-            }
-            bytes.truncate(len);
-            Ok(bytes.into())
+            let end = range.end.min(file.metadata()?.len()).max(range.start);
+            read_range(&file, range.start..end).map(Bytes::from)
         });
         self.found("read", &path, read)
     }

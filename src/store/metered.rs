@@ -5,6 +5,7 @@
 //! its reply is lost), `down:N` (so, and all later ones fail), `no-delete` and `read-only`.
 //! `FACETFS_STORE_TRACE` names a file that gets a line for each request: verb, key and bytes moved.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::Write;
 use std::ops::Range;
@@ -12,9 +13,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 
 use super::backend::{Backend, Condition, Listed, Object, Version};
-use crate::base::patience;
+use crate::base::patience::{Wait, may_wait};
 use crate::{Error, ErrorKind, Result};
 
 /// Totals since this process opened the store.
@@ -24,8 +26,25 @@ pub(crate) struct Traffic {
     pub(crate) failures: AtomicU64,
     pub(crate) bytes_read: AtomicU64,
     pub(crate) bytes_written: AtomicU64,
-    /// Writes and deletes that were tried, whatever came of them.
-    pub(crate) changes: AtomicU64,
+    /// The records for which a write or a delete was tried, whatever came of it, up to one more than the bound.
+    changed: Mutex<BTreeSet<String>>,
+}
+
+const MAX_CHANGED_RECORDS: usize = 1000;
+
+impl Traffic {
+    /// The keys of the records that may have been changed, or `None` if there are too many to name.
+    pub(crate) fn changed_records(&self) -> Option<Vec<String>> {
+        let changed = self.changed.lock();
+        (changed.len() <= MAX_CHANGED_RECORDS).then(|| changed.iter().cloned().collect())
+    }
+
+    fn note_change(&self, key: &str) {
+        let mut changed = self.changed.lock();
+        if key.ends_with(".yaml") && changed.len() <= MAX_CHANGED_RECORDS {
+            changed.insert(key.to_owned());
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -72,10 +91,12 @@ impl Metered {
         send: impl FnOnce() -> Result<T>,
         bytes_moved: impl FnOnce(&T) -> usize,
     ) -> Result<T> {
-        patience::may_wait()?;
+        may_wait(Wait::Store)?;
         let number = self.traffic.requests.fetch_add(1, Relaxed) + 1;
         let changes = matches!(verb, "put" | "delete");
-        self.traffic.changes.fetch_add(changes.into(), Relaxed);
+        if changes {
+            self.traffic.note_change(key);
+        }
         let injected = |kind| Error::new(kind, format!("injected fault in request {number}, {verb} {key}"));
         let result = match self.fault {
             Some(Fault::Fail(nth)) if number == nth => Err(injected(ErrorKind::Unreachable)),

@@ -10,6 +10,7 @@ mod metered;
 mod mirror;
 mod record;
 mod redact;
+mod remembered;
 
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -214,7 +214,11 @@ impl Walk<'_> {
             return Ok(node.clone());
         }
         let file = open_at(dir, name.as_os_str(), OFlags::RDONLY)?;
-        store_file(self.writer, &file, stat, self.mount_devices.contains(&stat.st_dev), progress)
+        let in_mount = self.mount_devices.contains(&stat.st_dev);
+        // There, opening a file writes its mapped pages back, which moves its times.
+        let opened = in_mount.then(|| rustix::fs::fstat(&file)).transpose().map_err(Error::from_io)?;
+        let stat = opened.as_ref().filter(|opened| opened.st_ino == stat.st_ino).unwrap_or(stat);
+        store_file(self.writer, &file, stat, in_mount, progress)
     }
 }
 

@@ -9,7 +9,8 @@ use crate::{Error, Result};
 
 /// Writes one directory from entries in name order, in bounded memory.
 pub(crate) struct DirBuilder<'a> {
-    list: ListBuilder<'a, Entry>,
+    sink: &'a dyn Sink,
+    list: ListBuilder<Entry>,
     shape: blake3::Hasher,
     /// Shape bytes that are not hashed yet. BLAKE3 is much faster on long inputs.
     unhashed: Vec<u8>,
@@ -22,7 +23,8 @@ impl<'a> DirBuilder<'a> {
         let unknown = Digest([0; 32]);
         let totals = Dir { root: unknown, shape: unknown, subdirs: 0, files: 0, bytes: 0, linked: 0 };
         Self {
-            list: ListBuilder::new(sink),
+            sink,
+            list: ListBuilder::new(),
             shape: blake3::Hasher::new(),
             unhashed: Vec::new(),
             last_name: Vec::new(),
@@ -60,7 +62,7 @@ impl<'a> DirBuilder<'a> {
             self.shape.update(&self.unhashed);
             self.unhashed.clear();
         }
-        self.list.push(entry)
+        self.list.push(self.sink, entry)
     }
 
     fn add(&mut self, files: u64, bytes: u64, linked: u64) {
@@ -75,7 +77,7 @@ impl<'a> DirBuilder<'a> {
 
     pub(crate) fn finish(mut self) -> Result<Dir> {
         let shape = Digest(self.shape.update(&self.unhashed).finalize().into());
-        Ok(Dir { root: self.list.finish()?, shape, ..self.totals })
+        Ok(Dir { root: self.list.finish(self.sink)?, shape, ..self.totals })
     }
 }
 

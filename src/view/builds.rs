@@ -2,7 +2,7 @@
 
 use super::{Child, Folder, View};
 use crate::Result;
-use crate::base::patience::may_wait;
+use crate::base::patience::{Wait, may_wait};
 use crate::build::directory::{Directory, Item};
 use crate::build::{Arch, BUILDS_DIR, BUILDS_JSON, BuildId, LATEST, StreamName, stream};
 
@@ -69,7 +69,7 @@ impl Folder for BuildArch {
         let mut item = self.item(view, name)?;
         // The mirror may have seen a fragment go before it sees the merge that took its image in.
         if item.is_none() && self.directory(view)?.map_or(Ok(false), |directory| directory.delays_merge())? {
-            may_wait()?;
+            may_wait(Wait::Store)?;
             view.expire_records();
             item = self.item(view, name)?;
         }

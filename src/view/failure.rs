@@ -22,6 +22,10 @@ fn failure_of(error: &Error, subject: impl FnOnce() -> String) -> Failure {
         (ErrorKind::Other, Some(errno @ (libc::ENOSPC | libc::EDQUOT | libc::EFBIG | libc::EOPNOTSUPP))) => {
             errno
         }
+        (_, Some(libc::EMFILE | libc::ENFILE)) => {
+            tracing::error!("out of descriptors for {}: {error}", subject());
+            libc::ENFILE
+        }
         _ => {
             tracing::error!("EIO on {}: {error}", subject());
             libc::EIO

@@ -16,6 +16,7 @@ use super::split::SplitNode;
 use super::stored::StoredNode;
 use crate::base::id::derive_bytes;
 use crate::base::parallel::map_requests;
+use crate::base::patience::{Wait, may_wait};
 use crate::base::units::Time;
 use crate::base::yaml::to_portable_yaml;
 use crate::cas::IndexId;
@@ -120,7 +121,7 @@ impl Child {
                 node.encode(&mut encoded);
                 StoredNode::top(view, id(b"stored", &encoded), path, node, &hints)
             }
-            Self::Split(workspace) => SplitNode::new(workspace.root()?, view.shown_owner()),
+            Self::Split(workspace) => SplitNode::root(workspace, view.host.store.format().id)?,
         })
     }
 }
@@ -211,7 +212,7 @@ impl FolderNode {
 
     fn make_dir(&self, name: &[u8], new: &NewNode) -> Result<Arc<dyn Node>> {
         use crate::ErrorKind::{BadInput, Conflict, Denied, NotFound};
-        crate::base::patience::may_wait()?;
+        may_wait(Wait::Store)?;
         let name = String::from_utf8_lossy(name);
         let made = self.folder.make_dir(&self.view, &name, new);
         self.view.expire_records();

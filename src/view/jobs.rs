@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::{Child, Folder, Mounted, View};
 use crate::base::mounts::facetfs_mounts;
-use crate::base::patience::may_wait;
+use crate::base::patience::{Wait, may_wait};
 use crate::host::Host;
 use crate::job::db::report::{self, Group};
 use crate::job::db::{Database, Location};
@@ -26,7 +26,7 @@ struct JobDir(Group, String);
 /// `None` until something has been submitted.
 fn database(view: &View) -> Result<Option<Arc<Database>>> {
     static OPEN: Mutex<Option<Arc<Database>>> = Mutex::new(None);
-    may_wait()?;
+    may_wait(Wait::Store)?;
     let location = Location::of(&view.host, None)?;
     let kept = OPEN.lock().clone().filter(|open| *open.location() == location && !location.is_absent());
     if kept.is_some() {

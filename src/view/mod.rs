@@ -146,6 +146,15 @@ impl FileSystem for Mounted {
     }
 
     fn forbid_waiting(&self) {
-        patience::forbid_waiting_on_this_thread();
+        patience::allow_ranks(0);
+    }
+
+    fn refused_rank(&self) -> usize {
+        patience::refused() as usize
+    }
+
+    fn allow_waiting(&self, rank: usize) {
+        const { assert!(patience::RANKS == facetfs_mount::WAIT_RANKS) };
+        patience::allow_ranks(rank + 1);
     }
 }

@@ -94,6 +94,9 @@ impl Folder for Diamonds {
         let Ok(id) = name.parse() else { return Ok(None) };
         let name = DiamondRef { repo: self.0.clone(), id };
         let exists = holds_files(view, |diamond| *diamond == name) || name.find(&view.records)?.is_some();
+        if !exists {
+            view.mirror.forget_under(&name.splits_dir());
+        }
         Ok(exists.then(|| Child::folder(Diamond(name))))
     }
 
@@ -158,7 +161,7 @@ impl Folder for Splits {
 
     fn make_dir(&self, view: &View, name: &str, new: &NewNode) -> Result<()> {
         let workspaces = view.workspaces.as_ref().ok_or_else(|| Error::os(libc::EROFS))?;
-        workspaces.start(&self.0, name.parse()?, new_inode(new, Access::Read)).map(drop)
+        workspaces.start(&self.0, name.parse()?, new_inode(new, Access::Read))
     }
 }
 

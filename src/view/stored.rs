@@ -155,11 +155,7 @@ impl Node for StoredNode {
     }
 
     fn backing_file(&self) -> Answer<Option<File>> {
-        let content = self.content()?;
-        // A file of one chunk is checked on every read, which the kernel would not do.
-        content
-            .chunks
-            .map_or(Ok(None), |_| self.scope.reader.cached_file(content).or_errno(|| self.subject()))
+        self.scope.reader.cached_file(self.content()?).or_errno(|| self.subject())
     }
 
     fn seek(&self, offset: u64, hole: bool) -> Answer<Option<u64>> {

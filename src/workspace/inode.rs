@@ -1,31 +1,25 @@
 //! The inodes of a writable split, and how the journal spells them.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::ops::Bound;
-use std::sync::Arc;
 
+use super::file::FileData;
+use super::ids::{Ino, StagingId};
 use crate::base::id::derive_bytes;
-use crate::base::wire::{Decoder, Encode};
-use crate::cas::Content;
+use crate::base::wire::Decoder;
 use crate::tree::{Body, Dir, FileName, Meta, Node, Timestamp};
 use crate::{Error, Result};
 
-/// Unique within one split.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Ino(pub(super) u64);
-
-impl Ino {
-    pub(crate) const ROOT: Self = Self(1);
-
-    pub(crate) fn to_bytes(self) -> [u8; 8] {
-        self.0.to_be_bytes()
-    }
+/// Whose an inode is shown to be. A commit records `meta`'s owner in every case.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Owner {
+    /// The one in `meta`.
+    Own = 0,
+    /// It is still the base's, and is shown as the owner of anything stored is.
+    Base = 1,
+    /// It is still the base's, and is shown as the guest who started the split, who can then change it.
+    Lent = 2,
 }
-
-/// The name of a staging file, which is never reused while the journal could mention it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct StagingId(pub(super) u64);
 
 pub(super) struct Inode {
     pub(super) meta: Meta,
@@ -33,8 +27,7 @@ pub(super) struct Inode {
     pub(super) ctime: Timestamp,
     /// The last write or rename, which decides conflicts. Zero for what is unchanged from the base.
     pub(super) written: Timestamp,
-    /// Whether the owner is still the one that the base recorded.
-    pub(super) owner_from_base: bool,
+    pub(super) owner: Owner,
     /// How many entries name it.
     pub(super) names: u32,
     /// How many references the mount holds. An inode with neither is gone.
@@ -49,33 +42,7 @@ pub(super) enum Data {
     Other(Box<Body>),
 }
 
-pub(super) struct FileData {
-    pub(super) size: u64,
-    pub(super) backing: Backing,
-    pub(super) writers: u32,
-    /// Rises whenever the bytes may change, which voids an upload that is under way.
-    pub(super) version: u32,
-    /// The staging file, kept open while there are writers.
-    pub(super) open: Option<Arc<File>>,
-    /// It has been written since the journal heard of it, so recovery takes the staging file's mtime.
-    pub(super) times_pending: bool,
-    /// Its staging file was synced, and so must outlast the journal's last durable mention of it.
-    pub(super) synced: bool,
-    /// It was fetched back to be changed, and may well be changed again.
-    pub(super) reopened: bool,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Backing {
-    /// In the store, and safe there: under a confirmed pin, or part of the base.
-    Stored(Content),
-    /// Copied by reference and not pinned yet. The file may be only the first part of it.
-    Borrowed(Content),
-    Staged(StagingId),
-}
-
 pub(super) struct DirData {
-    pub(super) parent: Ino,
     /// The base's directory, until its entries are first needed.
     pub(super) unloaded: Option<Dir>,
     pub(super) subdirs: u64,
@@ -89,12 +56,7 @@ pub(crate) fn position_of(name: &[u8]) -> u64 {
 
 impl DirData {
     pub(super) fn new(unloaded: Option<Dir>) -> Box<Self> {
-        Box::new(Self {
-            parent: Ino::ROOT,
-            unloaded,
-            subdirs: unloaded.map_or(0, |dir| dir.subdirs),
-            children: BTreeMap::new(),
-        })
+        Box::new(Self { unloaded, subdirs: unloaded.map_or(0, |dir| dir.subdirs), children: BTreeMap::new() })
     }
 
     fn key(name: &FileName) -> (u64, FileName) {
@@ -125,34 +87,7 @@ impl DirData {
     }
 }
 
-impl FileData {
-    pub(super) fn new(size: u64, backing: Backing) -> Self {
-        Self {
-            size,
-            backing,
-            writers: 0,
-            version: 0,
-            open: None,
-            times_pending: false,
-            synced: false,
-            reopened: false,
-        }
-    }
-
-    /// What the whole file is in the store, if it is there.
-    pub(super) fn content(&self) -> Option<Content> {
-        match self.backing {
-            Backing::Stored(content) | Backing::Borrowed(content) => {
-                Some(content).filter(|content| content.size == self.size)
-            }
-            Backing::Staged(_) => None,
-        }
-    }
-}
-
-const STORED: u8 = 1;
-const BORROWED: u8 = 2;
-const STAGED: u8 = 3;
+/// The journal's types of inode, beside those of files.
 const LOADED_DIR: u8 = 4;
 const UNLOADED_DIR: u8 = 5;
 const OTHER: u8 = 6;
@@ -160,16 +95,33 @@ const OTHER: u8 = 6;
 impl Inode {
     pub(super) fn new(meta: Meta, data: Data) -> Self {
         let now = meta.mtime;
-        Self { meta, atime: now, ctime: now, written: now, owner_from_base: false, names: 0, holds: 0, data }
+        Self { meta, atime: now, ctime: now, written: now, owner: Owner::Own, names: 0, holds: 0, data }
     }
 
-    pub(super) fn from_base(node: Node) -> Self {
+    pub(super) fn from_base(node: Node, owner: Owner) -> Self {
         let data = match node.body {
-            Body::File(content) => Data::File(FileData::new(content.size, Backing::Stored(content))),
+            Body::File(content) => Data::File(FileData::new(content)),
             Body::Dir(dir) => Data::Dir(DirData::new(Some(dir))),
             other => Data::Other(Box::new(other)),
         };
-        Self { written: Timestamp::default(), owner_from_base: true, ..Self::new(node.meta, data) }
+        Self { written: Timestamp::default(), owner, ..Self::new(node.meta, data) }
+    }
+
+    /// Whether it has been neither written nor renamed since it came from the base.
+    pub(super) fn is_as_in_base(&self) -> bool {
+        self.written == Timestamp::default()
+    }
+
+    pub(super) fn mark_written(&mut self, now: Timestamp) {
+        (self.meta.mtime, self.ctime, self.written) = (now, now, now);
+    }
+
+    pub(super) fn as_named_file(&self) -> Option<&FileData> {
+        if let (Data::File(file), 1..) = (&self.data, self.names) { Some(file) } else { None }
+    }
+
+    pub(super) fn staging_id(&self) -> Option<StagingId> {
+        if let Data::File(file) = &self.data { Some(file.staged.as_ref()?.id) } else { None }
     }
 
     pub(super) fn is_dir(&self) -> bool {
@@ -189,19 +141,9 @@ impl Inode {
         let mut out = Vec::with_capacity(128);
         self.meta.encode(&mut out);
         [self.atime, self.ctime, self.written].into_iter().for_each(|time| time.encode(&mut out));
-        out.push(self.owner_from_base.into());
+        out.push(self.owner as u8);
         match &self.data {
-            Data::File(file) => match file.backing {
-                Backing::Stored(content) | Backing::Borrowed(content) => {
-                    out.push(if matches!(file.backing, Backing::Stored(_)) { STORED } else { BORROWED });
-                    out.put_uint(file.size);
-                    content.encode(&mut out);
-                }
-                Backing::Staged(id) => {
-                    out.extend([STAGED, file.times_pending.into()]);
-                    out.put_uint(id.0);
-                }
-            },
+            Data::File(file) => file.encode(&mut out),
             Data::Dir(dir) => {
                 out.push(if dir.unloaded.is_some() { UNLOADED_DIR } else { LOADED_DIR });
                 dir.unloaded.inspect(|base| base.encode(&mut out));
@@ -219,23 +161,14 @@ impl Inode {
         let meta = Meta::decode(input)?;
         let (atime, ctime, written) =
             (Timestamp::decode(input)?, Timestamp::decode(input)?, Timestamp::decode(input)?);
-        let owner_from_base = input.byte()? != 0;
+        let owner = [Owner::Own, Owner::Base, Owner::Lent].get(usize::from(input.byte()?)).copied();
+        let owner = owner.ok_or_else(|| Error::corrupt("an inode has an unknown kind of owner"))?;
         let data = match input.byte()? {
-            STORED => Data::File(FileData::new(input.uint()?, Backing::Stored(Content::decode(input)?))),
-            BORROWED => Data::File(FileData::new(input.uint()?, Backing::Borrowed(Content::decode(input)?))),
-            STAGED => {
-                let times_pending = input.byte()? != 0;
-                Data::File(FileData {
-                    times_pending,
-                    synced: true,
-                    ..FileData::new(0, Backing::Staged(StagingId(input.uint()?)))
-                })
-            }
             LOADED_DIR => Data::Dir(DirData::new(None)),
             UNLOADED_DIR => Data::Dir(DirData::new(Some(Dir::decode(input)?))),
             OTHER => Data::Other(Box::new(Node::decode(input)?.body)),
-            _ => return Err(Error::corrupt("an inode has an unknown type")),
+            kind => Data::File(FileData::decode(kind, input)?),
         };
-        Ok(Self { atime, ctime, written, owner_from_base, ..Self::new(meta, data) })
+        Ok(Self { atime, ctime, written, owner, ..Self::new(meta, data) })
     }
 }

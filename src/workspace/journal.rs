@@ -1,4 +1,4 @@
-//! The RocksDB journal of one mount point: the header, inodes and entries of each of its splits.
+//! The RocksDB journal of one mount point: the header, inodes, entries and patches of each of its splits.
 //!
 //! Every change is one batch that reaches the kernel before it is acknowledged, so it survives the
 //! daemon. [`Journal::sync`] makes all earlier batches survive a power loss too.
@@ -8,17 +8,19 @@ use std::path::PathBuf;
 use parking_lot::RwLock;
 use rocksdb::{DB, IteratorMode, Options, WriteBatch};
 
-use super::inode::Ino;
+use super::ids::Ino;
 use crate::base::id::Token;
 use crate::base::text::show_path;
 use crate::tree::FileName;
 use crate::{Error, Result};
 
-/// What follows a split's attempt id in a key. A header sorts before its inodes, and those before entries.
+/// What follows a split's attempt id in a key. They sort in this order.
 pub(super) enum Key {
     Header,
     Inode(Ino),
     Entry(Ino, FileName),
+    /// With the offset at which it starts.
+    Patch(Ino, u64),
 }
 
 impl Key {
@@ -27,6 +29,7 @@ impl Key {
             Self::Header => [&attempt.0[..], b"a"].concat(),
             Self::Inode(ino) => [&attempt.0[..], b"b", &ino.to_bytes()].concat(),
             Self::Entry(dir, name) => [&attempt.0[..], b"c", &dir.to_bytes(), name.as_bytes()].concat(),
+            Self::Patch(ino, start) => [&attempt.0[..], b"d", &ino.to_bytes(), &start.to_be_bytes()].concat(),
         }
     }
 
@@ -37,6 +40,7 @@ impl Key {
             b'a' => Self::Header,
             b'b' => Self::Inode(ino()?),
             b'c' => Self::Entry(ino()?, FileName::new(&rest[9..]).ok()?),
+            b'd' => Self::Patch(ino()?, u64::from_be_bytes(rest[9..].try_into().ok()?)),
             _ => return None,
         };
         Some((Token(*attempt), key))

@@ -2,10 +2,14 @@
 
 use std::sync::Arc;
 
-use super::inode::*;
-use super::state::State;
-use super::{Held, Workspace, acl};
-use crate::cas::Content;
+use super::file::FileData;
+use super::ids::Ino;
+use super::inode::{Data, DirData, Inode};
+use super::space::Space;
+use super::table::{Held, Locked, State, Table};
+use super::{acl, base};
+use crate::base::patience::{Wait, may_wait};
+use crate::cas::{Content, Reader};
 use crate::tree::{Body, Device, FileName, Meta, Timestamp};
 use crate::{Error, Result};
 
@@ -51,10 +55,9 @@ impl NewInode {
             acl::inherit(&mut meta, parent, is_dir, self.umask);
         }
         let data = match self.body {
-            NewBody::File { open_for_writing } => Data::File(FileData {
-                writers: open_for_writing.into(),
-                ..FileData::new(0, Backing::Stored(Content::empty()))
-            }),
+            NewBody::File { open_for_writing } => {
+                Data::File(FileData { writers: open_for_writing.into(), ..FileData::new(Content::empty()) })
+            }
             NewBody::Dir => Data::Dir(DirData::new(None)),
             NewBody::Other(body) => Data::Other(Box::new(body)),
         };
@@ -81,19 +84,54 @@ fn check_removable(state: &mut State, ino: Ino) -> Result<()> {
     }
 }
 
-impl Workspace {
-    pub(crate) fn lookup(self: &Arc<Self>, dir: Ino, name: &FileName) -> Result<Option<Held>> {
+/// Notes that a directory's entries have changed.
+fn touch_dir(state: &mut State, dir: Ino, now: Timestamp) -> Result<()> {
+    let inode = state.edit(dir)?;
+    (inode.meta.mtime, inode.ctime) = (now, now);
+    Ok(())
+}
+
+pub(crate) struct Names {
+    table: Arc<Table>,
+    store: Reader,
+    space: Arc<Space>,
+}
+
+impl Names {
+    pub(super) fn new(table: Arc<Table>, store: Reader, space: Arc<Space>) -> Self {
+        Self { table, store, space }
+    }
+
+    pub(super) fn load(&self, dir: Ino) -> Result<()> {
+        self.lock_loaded(&[dir]).map(drop)
+    }
+
+    /// Locks the table with these directories loaded. The store is read with the lock released.
+    fn lock_loaded(&self, dirs: &[Ino]) -> Result<Locked<'_>> {
+        loop {
+            let mut state = self.table.lock();
+            let mut unloaded = None;
+            for ino in dirs {
+                unloaded = unloaded.or(state.get(*ino)?.dir()?.unloaded.map(|dir| (*ino, dir)));
+            }
+            let Some((ino, dir)) = unloaded else { return Ok(state) };
+            drop(state);
+            // Even from the cache, a large directory takes a while.
+            may_wait(Wait::Disk)?;
+            let fetched = base::fetch(&self.store, &dir)?;
+            let mut state = self.table.lock();
+            base::load(&mut state, ino, &fetched)?;
+            self.table.journal(&mut state)?;
+        }
+    }
+
+    pub(crate) fn lookup(&self, dir: Ino, name: &FileName) -> Result<Option<Held>> {
         let mut state = self.lock_loaded(&[dir])?;
-        entry(&mut state, dir, name)?.map(|ino| self.hold(&mut state, ino)).transpose()
+        entry(&mut state, dir, name)?.map(|ino| self.table.hold(&mut state, ino)).transpose()
     }
 
     /// Up to `limit` entries after a position in the listing.
-    pub(crate) fn list(
-        self: &Arc<Self>,
-        dir: Ino,
-        after: u64,
-        limit: usize,
-    ) -> Result<Vec<(u64, FileName, Held)>> {
+    pub(crate) fn list(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<(u64, FileName, Held)>> {
         let mut state = self.lock_loaded(&[dir])?;
         let entries: Vec<_> = state
             .get(dir)?
@@ -104,33 +142,33 @@ impl Workspace {
             .collect();
         Ok(entries
             .into_iter()
-            .filter_map(|(at, name, ino)| Some((at, name, self.hold(&mut state, ino).ok()?)))
+            .filter_map(|(at, name, ino)| Some((at, name, self.table.hold(&mut state, ino).ok()?)))
             .collect())
     }
 
     /// Without a name, the inode lasts only while it is held, unless it is linked.
-    pub(crate) fn create(self: &Arc<Self>, dir: Ino, name: Option<&FileName>, new: NewInode) -> Result<Held> {
-        self.shared.wait_for_space(0)?;
+    pub(crate) fn create(&self, dir: Ino, name: Option<&FileName>, new: NewInode) -> Result<Held> {
+        self.space.wait_for(0)?;
         let mut state = self.lock_loaded(&[dir])?;
-        self.check_writable(&mut state)?;
+        self.table.check_writable(&mut state)?;
         name.map_or(Ok(()), |name| check_free(&mut state, dir, name))?;
         let inode = new.into_inode(&state.get(dir)?.meta);
         let (now, ino) = (inode.ctime, state.insert(inode));
         if let Some(name) = name {
             state.set_entry(dir, name, Some(ino))?;
-            state.touch_dir(dir, now)?;
+            touch_dir(&mut state, dir, now)?;
         }
-        if let Err(error) = self.journal(&mut state) {
+        if let Err(error) = self.table.journal(&mut state) {
             // The caller gets no handle, and so will never close one.
             let _ = state.get(ino)?.file().map(|file| file.writers = 0);
             return Err(error);
         }
-        self.hold(&mut state, ino)
+        self.table.hold(&mut state, ino)
     }
 
     pub(crate) fn link(&self, dir: Ino, name: &FileName, ino: Ino) -> Result<()> {
         let (mut state, now) = (self.lock_loaded(&[dir])?, Timestamp::now());
-        self.check_writable(&mut state)?;
+        self.table.check_writable(&mut state)?;
         check_free(&mut state, dir, name)?;
         if state.get(ino)?.names >= MAX_LINKS {
             return Err(Error::os(libc::EMLINK));
@@ -138,20 +176,21 @@ impl Workspace {
         state.set_entry(dir, name, Some(ino))?;
         let inode = state.edit(ino)?;
         (inode.ctime, inode.written) = (now, now);
-        state.touch_dir(dir, now)?;
-        state.enqueue(ino);
-        self.journal(&mut state)
+        touch_dir(&mut state, dir, now)?;
+        state.offer_for_upload(ino);
+        self.table.journal(&mut state)
     }
 
     pub(crate) fn remove(&self, dir: Ino, name: &FileName) -> Result<()> {
         let (mut state, now) = (self.lock_loaded(&[dir])?, Timestamp::now());
-        self.check_writable(&mut state)?;
+        self.table.check_writable(&mut state)?;
         let ino = entry(&mut state, dir, name)?.ok_or_else(|| Error::os(libc::ENOENT))?;
         check_removable(&mut state, ino)?;
         state.set_entry(dir, name, None)?;
         state.edit(ino)?.ctime = now;
-        state.touch_dir(dir, now)?;
-        self.journal(&mut state).map(|()| self.reap(&mut state, ino))
+        touch_dir(&mut state, dir, now)?;
+        state.reap(ino);
+        self.table.journal(&mut state)
     }
 
     /// The kernel has already refused mismatched types, and a move of a directory into itself.
@@ -162,7 +201,7 @@ impl Workspace {
         how: Rename,
     ) -> Result<()> {
         let (mut state, now) = (self.lock_loaded(&[from_dir, to_dir])?, Timestamp::now());
-        self.check_writable(&mut state)?;
+        self.table.check_writable(&mut state)?;
         let moved = entry(&mut state, from_dir, from)?.ok_or_else(|| Error::os(libc::ENOENT))?;
         let replaced = entry(&mut state, to_dir, to)?;
         let left_behind = match (how, replaced) {
@@ -186,8 +225,9 @@ impl Workspace {
                 inode.written = now;
             }
         }
-        state.touch_dir(from_dir, now)?;
-        state.touch_dir(to_dir, now)?;
-        self.journal(&mut state).map(|()| replaced.into_iter().for_each(|ino| self.reap(&mut state, ino)))
+        touch_dir(&mut state, from_dir, now)?;
+        touch_dir(&mut state, to_dir, now)?;
+        replaced.into_iter().for_each(|ino| state.reap(ino));
+        self.table.journal(&mut state)
     }
 }

@@ -1,47 +1,60 @@
 //! Seal: freeze a split, upload what is left, write its tree, and mark it done.
+//!
+//! Any step may fail, or the daemon may die, and the seal can then be repeated. Up to the point where the
+//! journal has the tree, a failure thaws the split. From there on it may be done, and never changes again.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Workspace;
-use super::inode::*;
-use super::state::Mode;
-use super::upload::{Uploader, Urgency};
+use super::ids::Ino;
+use super::names::Names;
+use super::snapshot::store_tree;
+use super::table::{Mode, State, Table};
+use super::upload::{Exclusive, Uploader, Urgency};
 use crate::base::failpoint::failpoint;
-use crate::base::id::derive_bytes;
-use crate::cas::Writer;
 use crate::diamond::Phase;
-use crate::diamond::split::{Contents, drop_pins};
-use crate::tree::*;
+use crate::diamond::split::{Attempt, Contents, drop_pins};
+use crate::store::Store;
 use crate::{Error, ErrorKind, Result};
 
 /// The kernel reports a close only after `close` has returned, so a seal that follows at once must wait.
 const RELEASE_WAIT: Duration = Duration::from_secs(2);
+const MAX_NAMED_FILES: usize = 10;
 
-impl Workspace {
-    /// Succeeds once the split is done and is sure to be in the bundle. It can be repeated after any failure.
+pub(crate) struct Sealer {
+    store: Store,
+    attempt: Attempt,
+    table: Arc<Table>,
+    names: Arc<Names>,
+    uploader: Arc<Uploader>,
+}
+
+impl Sealer {
+    pub(super) fn new(store: Store, table: Arc<Table>, names: Arc<Names>, uploader: Arc<Uploader>) -> Self {
+        let attempt = table.lock().header.attempt.clone();
+        Self { store, attempt, table, names, uploader }
+    }
+
+    /// Succeeds once the split is done and is sure to be in the bundle.
     pub(crate) fn seal(&self) -> Result<()> {
-        let (store, mut uploader) = (&self.shared.host.store, self.uploader.lock());
-        if self.state.lock().mode != Mode::Retired {
-            let done = self.mark_done(&mut uploader).inspect_err(|_| *uploader = None);
-            done.map_err(|error| self.explain(error))?;
+        let mut uploader = self.uploader.lock();
+        if self.table.lock().mode != Mode::Retired {
+            self.mark_done(&mut uploader).map_err(|error| self.explain(error))?;
         }
-        self.attempt.is_done(store)?;
-        self.attempt.await_verdict(store).map_err(|error| self.explain(error))?;
-        *uploader = None;
+        self.attempt.is_done(&self.store)?;
+        self.attempt.await_verdict(&self.store).map_err(|error| self.explain(error))?;
+        uploader.end_session();
         failpoint("seal.accepted")?;
         self.retire()
     }
 
     fn explain(&self, error: Error) -> Error {
-        if error.kind() != ErrorKind::Conflict || self.state.lock().mode == Mode::Writable {
+        if error.kind() != ErrorKind::Conflict || self.table.lock().mode == Mode::Writable {
             return error;
         }
         let split = &self.attempt.split;
-        if split
-            .diamond
-            .get(&self.shared.host.store)
-            .is_ok_and(|diamond| matches!(diamond.phase, Phase::Canceling | Phase::Canceled))
-        {
+        let diamond = split.diamond.get(&self.store);
+        if diamond.is_ok_and(|diamond| matches!(diamond.phase, Phase::Canceling | Phase::Canceled)) {
             return error.hint("copy its files elsewhere: they stay readable until `diamond clean` or `gc`");
         }
         error.hint(format!(
@@ -51,141 +64,118 @@ impl Workspace {
         ))
     }
 
-    fn mark_done(&self, uploader: &mut Option<Uploader>) -> Result<()> {
-        let store = &self.shared.host.store;
-        let sealed_as = self.state.lock().header.sealed_as.clone();
-        if sealed_as.is_some() && self.attempt.is_done(store)? {
+    fn mark_done(&self, uploader: &mut Exclusive<'_>) -> Result<()> {
+        let sealed_as = self.table.lock().header.sealed_as.clone();
+        if sealed_as.is_some() && self.attempt.is_done(&self.store)? {
             return Ok(());
         }
         let before = self.freeze()?;
-        if let Err(error) = self.attempt.check_sealable(store) {
+        if let Err(error) = self.attempt.check_sealable(&self.store) {
             // A diamond that has turned the split away will never take it, so it stays frozen.
             if error.kind() == ErrorKind::Conflict {
-                self.attempt.mark_failed(store)
+                self.attempt.mark_failed(&self.store);
             } else {
-                self.thaw(before)
+                self.thaw(before);
             }
             return Err(error);
         }
-        let store_tree = || failpoint("seal.uploading").and_then(|()| self.store_tree(uploader));
-        let contents = sealed_as.map_or_else(store_tree, Ok).inspect_err(|_| self.thaw(before))?;
-        // Also on a repeat, because the journal may have been what failed.
-        let mut state = self.state.lock();
-        state.edit_header().sealed_as = Some(contents.clone());
-        self.journal(&mut state)?;
-        drop(state);
-        self.shared.journal.sync()?;
-        failpoint("seal.frozen")?;
-        self.attempt.mark_done(self.uploader(uploader)?, &contents)
+        let stored =
+            sealed_as.map_or_else(|| self.store_all(uploader), Ok).inspect_err(|_| self.thaw(before));
+        let published = stored.and_then(|contents| self.publish(uploader, &contents));
+        published.inspect_err(|_| uploader.end_session())
     }
 
     /// Stops changes once no named file is open for writing, and returns the mode before.
     fn freeze(&self) -> Result<Mode> {
-        let (mut state, deadline) = (self.state.lock(), Instant::now() + RELEASE_WAIT);
+        let (mut state, deadline) = (self.table.lock(), Instant::now() + RELEASE_WAIT);
         loop {
-            let is_open = |inode: &Inode| {
-                matches!(inode, Inode { names: 1.., data: Data::File(FileData { writers: 1.., .. }), .. })
-            };
-            let Some(open) = state.inodes.iter().find_map(|(ino, inode)| is_open(inode).then_some(*ino))
-            else {
-                return Ok(state.freeze());
-            };
+            let open = state.named_files().find(|(_, file)| file.writers > 0);
+            let Some((open, _)) = open else { break };
             if Instant::now() >= deadline {
+                let (split, path) = (&self.attempt.split, state.path_of(open));
                 return Err(Error::conflict(format!(
-                    "cannot seal {}: {} is still open for writing",
-                    self.attempt.split,
-                    state.path_of(open)
+                    "cannot seal {split}: {path} is still open for writing"
                 ))
                 .hint("close it, or end the program that has it open, and seal again"));
             }
-            self.closed.wait_until(&mut state, deadline);
+            self.table.closed.wait_until(&mut state, deadline);
         }
+        self.check_nothing_lost(&state)?;
+        Ok(state.freeze())
+    }
+
+    fn check_nothing_lost(&self, state: &State) -> Result<()> {
+        let mut hurt: Vec<_> =
+            state.named_files().filter(|(_, file)| !file.lost.is_empty()).map(|(ino, _)| ino).collect();
+        if hurt.is_empty() {
+            return Ok(());
+        }
+        hurt.sort_unstable();
+        let mut paths: Vec<_> =
+            hurt.iter().take(MAX_NAMED_FILES).map(|ino| state.path_of(*ino).to_string()).collect();
+        if hurt.len() > paths.len() {
+            paths.push(format!("and {} more files", hurt.len() - paths.len()));
+        }
+        let (split, paths) = (&self.attempt.split, paths.join(", "));
+        Err(Error::corrupt(format!("cannot seal {split}: the staging disk refused writes to {paths}"))
+            .hint("free some space on it, then write each such file again or remove it"))
     }
 
     /// A split that was discarded meanwhile stays retired: the journal no longer has its header.
     fn thaw(&self, before: Mode) {
-        let mut state = self.state.lock();
+        let mut state = self.table.lock();
         if state.mode == Mode::Frozen {
             state.mode = before;
         }
     }
 
-    fn store_tree(&self, uploader: &mut Option<Uploader>) -> Result<Contents> {
-        while self.upload_batch(uploader, Urgency::Now)? {}
-        let writer = self.uploader(uploader)?;
-        let mut timed = self.store_dir(writer, Ino::ROOT, Timestamp::default(), 0)?;
-        let mut hints: Vec<_> = self.state.lock().header.hints.iter().copied().collect();
-        hints.extend(self.attempt.base.iter().flat_map(|base| &base.hints));
-        timed.tree.dir = settle_links(writer, &hints, timed.tree.dir)?;
-        let earlier = Snapshot { tree: timed.tree.clone(), hints };
-        let snapshot = Snapshot::drawing_on(writer, timed.tree, [&earlier])?;
-        writer.confirm().map(|()| Contents { snapshot, times: timed.times })
+    fn store_all(&self, uploader: &mut Exclusive<'_>) -> Result<Contents> {
+        failpoint("seal.uploading")?;
+        while uploader.run_batch(Urgency::ForSeal)? {}
+        if uploader.writer()?.heed_ledger()? {
+            self.doubt_what_was_stored();
+            while uploader.run_batch(Urgency::ForSeal)? {}
+        }
+        self.names.load(Ino::ROOT)?;
+        store_tree(&self.table, uploader.writer()?)
     }
 
-    /// `moved` is the last rename of a directory above, which gave everything in it a new path.
-    fn store_dir(&self, writer: &Writer, ino: Ino, moved: Timestamp, depth: usize) -> Result<TimedTree> {
-        if depth > MAX_DEPTH {
-            return Err(too_deep());
-        }
-        // The root is always read, for the reserved names that a base may have there.
-        let mut state = if ino == Ino::ROOT { self.lock_loaded(&[ino])? } else { self.state.lock() };
-        let inode = state.get(ino)?;
-        let (meta, changed, moved) = (inode.meta.clone(), inode.ctime, moved.max(inode.written));
-        let dir = inode.dir()?;
-        if let Some(dir) = dir.unloaded {
-            return Ok(TimedTree { tree: Tree { dir, meta }, times: Uploaded { at: changed, below: None } });
-        }
-        let kept = dir.after(0).filter(|(_, name, _)| !(ino == Ino::ROOT && is_reserved_at_root(name)));
-        let mut children: Vec<_> = kept.map(|(_, name, child)| (name.clone(), child)).collect();
-        drop(state);
-        children.sort_unstable();
-        let mut built = TimedDirBuilder::new(writer, true);
-        for (name, child) in children {
-            let (node, uploaded) = match self.leaf(child, moved)? {
-                Some(leaf) => leaf,
-                None => self
-                    .store_dir(writer, child, moved, depth + 1)
-                    .map(|timed| (timed.tree.into(), timed.times))?,
-            };
-            built.push(Entry { name, node }, uploaded)?;
-        }
-        built.finish(meta, changed)
-    }
-
-    /// `None` for a directory.
-    fn leaf(&self, ino: Ino, moved: Timestamp) -> Result<Option<(Node, Uploaded)>> {
-        let mut state = self.state.lock();
-        let inode = state.get(ino)?;
-        let body = match &inode.data {
-            Data::Dir(_) => return Ok(None),
-            Data::Other(body) => (**body).clone(),
-            Data::File(FileData { backing: Backing::Stored(content), .. }) => Body::File(*content),
-            Data::File(_) => {
-                return Err(
-                    Error::other(format!("{} was not uploaded", state.path_of(ino))).hint("seal again")
-                );
+    /// Has every file that was written here pinned again. One that is in a damaged pack is then stored
+    /// again from the cache, or fails the seal by name.
+    fn doubt_what_was_stored(&self) {
+        let mut state = self.table.lock();
+        let written = state.inodes.iter_mut().filter(|(_, inode)| inode.names > 0 && !inode.is_as_in_base());
+        let mut doubted = Vec::new();
+        for (ino, inode) in written {
+            if let Ok(file) = inode.file() {
+                file.pinned = false;
+                doubted.push(*ino);
             }
-        };
-        let link =
-            (inode.names > 1).then(|| Link { group: derive_bytes(&[&ino.to_bytes()]), count: inode.names });
-        let written = if inode.written == Timestamp::default() { inode.ctime } else { inode.written };
-        Ok(Some((
-            Node { meta: inode.meta.clone(), body, link },
-            Uploaded { at: written.max(moved), below: None },
-        )))
+        }
+        doubted.into_iter().for_each(|ino| state.offer_for_upload(ino));
+    }
+
+    fn publish(&self, uploader: &mut Exclusive<'_>, contents: &Contents) -> Result<()> {
+        // Also on a repeat, because the journal may have been what failed.
+        let mut state = self.table.lock();
+        state.edit_header().sealed_as = Some(contents.clone());
+        self.table.journal(&mut state)?;
+        drop(state);
+        self.table.sync_journal()?;
+        failpoint("seal.frozen")?;
+        self.attempt.mark_done(uploader.writer()?, contents)
     }
 
     /// Takes the split out of the journal, with its pins and staging files. Holders can still read it.
     pub(super) fn retire(&self) -> Result<()> {
-        let mut state = self.state.lock();
+        let mut state = self.table.lock();
         if std::mem::replace(&mut state.mode, Mode::Retired) == Mode::Retired {
             return Ok(());
         }
         let writers = state.header.writers.clone();
         drop(state);
-        self.shared.journal.remove_split(self.attempt.id)?;
-        let _ = std::fs::remove_dir_all(&self.staging_dir);
-        drop_pins(&self.shared.host.store, &writers);
+        self.table.erase()?;
+        drop_pins(&self.store, &writers);
         Ok(())
     }
 }

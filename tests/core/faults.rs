@@ -6,11 +6,9 @@ use std::io::Write;
 use rustix::process::Signal;
 
 use super::{D, DIAMOND, SPLITS, host_with_diamond, host_with_repo, make_rich_tree, start_split, states};
-use crate::support::{Backend, Host, Mount, assert_contains, free_port, random_bytes, wait_until};
-
-fn errno_of<T>(result: std::io::Result<T>) -> Option<i32> {
-    result.err()?.raw_os_error()
-}
+use crate::support::{
+    Backend, Disk, Host, Mount, assert_contains, errno_of, free_port, random_bytes, wait_until,
+};
 
 /// Asserts that the repo has one bundle, labelled, which holds exactly `src`.
 fn assert_one_whole_bundle(host: &Host, case: &str) {
@@ -203,42 +201,24 @@ fn two_hundred_kills_lose_nothing_that_was_acknowledged() {
 #[ignore = "needs root and a loop device: make test-all"]
 fn what_was_synced_survives_a_power_loss() {
     let host = Host::local();
-    let _disk =
-        Disk::mount(&host, "truncate -s 400M disk.img; mkfs.ext4 -q disk.img; mount -o loop disk.img state");
+    let disk = Disk::ext4(&host);
     let mount = host.mount("mnt", "");
     start_split(&host);
     let mut open = File::create(host.path("s/synced")).unwrap();
     open.write_all(&random_bytes(1, 1 << 20)).and_then(|()| open.sync_all()).unwrap();
-    // FS_IOC_SHUTDOWN without flushing the log: from here on, nothing reaches the disk.
-    host.sh("python3 -c \"import fcntl, os, struct; fcntl.ioctl(os.open('state', 0), 0x8004587d, struct.pack('I', 2))\"");
+    disk.lose_power();
     let _mount = mount.crash_and(|| {
-        host.sh("umount state; mount -o loop disk.img state");
+        disk.restart();
         host.mount("mnt", "")
     });
     assert!(fs::read(host.path("s/synced")).unwrap() == random_bytes(1, 1 << 20));
-}
-
-/// A file system on the state directory, for as long as a test runs.
-struct Disk(Host);
-
-impl Disk {
-    fn mount(host: &Host, script: &str) -> Self {
-        host.sh(script);
-        Self(host.clone())
-    }
-}
-
-impl Drop for Disk {
-    fn drop(&mut self) {
-        self.0.script("umount -l state").run();
-    }
 }
 
 #[test]
 #[ignore = "needs root: make test-all"]
 fn a_full_staging_disk_gives_back_pressure_and_then_enospc() {
     let host = Host::local();
-    let _disk = Disk::mount(&host, "mount -t tmpfs -o size=64M tmpfs state");
+    let _disk = Disk::tmpfs(&host, 64);
     let _mount = host.mount("mnt", "");
     start_split(&host);
     (0..20).for_each(|number| drop(host.write(format!("s/{number}"), random_bytes(number, 8 << 20))));

@@ -1,18 +1,10 @@
 //! Mounts by, and for, users who are not root.
 
 use super::{DIAMOND, SPLITS, host_with_repo, start_split};
-use crate::support::{Backend, Cmd, Host, assert_contains, binary};
+use crate::support::{Backend, Host, assert_contains};
 
 const ALICE: u32 = 1;
 const BOB: u32 = 2;
-
-/// A script run by `uid`, with a copy of the binary that anyone can reach.
-fn script_of(host: &Host, uid: u32, script: &str) -> Cmd {
-    if !host.path("bin").exists() {
-        host.program("install").arg("-D").arg(binary()).arg("bin/facetfs").ok();
-    }
-    host.script(script).run_by(uid).env("PATH", format!("{}:/usr/bin:/bin", host.path("bin").display()))
-}
 
 #[test]
 #[ignore = "needs root: make test-all"]
@@ -30,7 +22,7 @@ fn an_ordinary_user_mounts_writes_and_commits() {
             facetfs bundle upload --repo r --path src -m unreadable 2>&1 | grep -o 'src/f: Permission denied' || :"
         ),
     );
-    script_of(&host, ALICE, "true").ok();
+    host.script_by(ALICE, "true").ok();
     // A mount namespace with a /dev/fuse that anyone may open, as udev makes it on a real host.
     let script = format!(
         "chown -R {ALICE} . ; chown 0 src/f; mkdir dev; mount -t tmpfs tmpfs dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
@@ -54,16 +46,16 @@ fn other_users_get_only_what_the_modes_allow() {
         ("facetfs seal s", 1),
         (&format!("facetfs commit {DIAMOND} -m no"), 1),
     ] {
-        assert_contains(&script_of(&host, BOB, script).fails(code), "ermission denied");
+        assert_contains(&host.script_by(BOB, script).fails(code), "ermission denied");
     }
-    assert_eq!(script_of(&host, BOB, "cat s/granted").ok(), "secret");
-    assert_contains(&script_of(&host, ALICE, "facetfs commit s -m theirs").fails(1), "may not seal");
-    script_of(&host, ALICE, &format!("mkdir -m 700 {SPLITS}/alice; cd {SPLITS}/alice; mkdir -m 700 p; echo mine > p/f; chmod 755 .; facetfs seal .")).ok();
+    assert_eq!(host.script_by(BOB, "cat s/granted").ok(), "secret");
+    assert_contains(&host.script_by(ALICE, "facetfs commit s -m theirs").fails(1), "may not seal");
+    host.script_by(ALICE, &format!("mkdir -m 700 {SPLITS}/alice; cd {SPLITS}/alice; mkdir -m 700 p; echo mine > p/f; chmod 755 .; facetfs seal .")).ok();
     host.sh("mkdir s/p; echo later > s/p/f; facetfs seal s");
-    script_of(&host, ALICE, &format!("facetfs commit {DIAMOND} -m ours")).ok();
+    host.script_by(ALICE, &format!("facetfs commit {DIAMOND} -m ours")).ok();
     for private in ["secret", ".conflicts/alice/p/f"] {
         assert_contains(
-            &script_of(&host, BOB, &format!("cat mnt/repos/r/latest/{private}")).fails(1),
+            &host.script_by(BOB, &format!("cat mnt/repos/r/latest/{private}")).fails(1),
             "Permission denied",
         );
     }
@@ -78,8 +70,7 @@ fn set_id_bits_and_capabilities_go_as_on_the_hosts_file_system() {
     start_split(&host);
     let outcome = |dir: &str| {
         host.sh(&format!("mkdir -p {dir}; cd {dir}; for f in write truncate allocate chown root cap; do echo x > $f; chmod 6777 $f; done; setcap cap_net_raw+p cap"));
-        script_of(
-            &host,
+        host.script_by(
             BOB,
             &format!("cd {dir}; echo y >> write; truncate -s 0 truncate; fallocate -l 9999 allocate"),
         )

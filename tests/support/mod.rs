@@ -1,6 +1,7 @@
 //! A sandbox with a store, the hosts that use it, and the commands that they run.
 
 mod command;
+mod disk;
 mod mount;
 mod s3;
 
@@ -12,6 +13,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use command::{Cmd, Running};
+pub use disk::Disk;
 pub use mount::Mount;
 
 /// No command, and no wait, takes longer.
@@ -167,6 +169,14 @@ impl Host {
         self.program("bash").args(["-euo", "pipefail", "-c", script])
     }
 
+    /// A script run by `uid`, with a copy of the binary that anyone can reach.
+    pub fn script_by(&self, uid: u32, script: &str) -> Cmd {
+        if !self.path("bin").exists() {
+            self.program("install").arg("-D").arg(binary()).arg("bin/facetfs").ok();
+        }
+        self.script(script).run_by(uid).env("PATH", format!("{}:/usr/bin:/bin", self.path("bin").display()))
+    }
+
     pub fn sh(&self, script: &str) -> String {
         self.script(script).ok()
     }
@@ -203,6 +213,10 @@ pub fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
     bytes
+}
+
+pub fn errno_of<T>(result: std::io::Result<T>) -> Option<i32> {
+    result.err()?.raw_os_error()
 }
 
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {

@@ -162,7 +162,7 @@ fn every_pjdfstest_case_that_passes_on_the_host_passes_in_a_split() {
     let [on_host, in_split] = ["plain", "s/"].map(|dir| {
         // Both at one short path, because some cases fail by the length of theirs.
         let script = format!("mount --bind {dir} /mnt; NO_COLOR=1 pjdfstest -c pjdfstest.toml -p /mnt");
-        let report = host.program("unshare").args(["-m", "sh", "-ec", &script]).run().stdout;
+        let report = host.contained_script(&script).run().stdout;
         println!("{dir}: {}", report.lines().last().unwrap_or_default());
         report
             .lines()

@@ -53,7 +53,7 @@ fn one_cold_stat_among_a_million_entries_reads_under_a_mebibyte() {
         "mount -t tmpfs -o nr_inodes=0 tmpfs src/huge; (cd src/huge; seq -f 'entry-%07.0f' 0 999999 | xargs touch)
         facetfs diamond add {D} --path src; facetfs diamond commit {D} -m million"
     );
-    host.program("unshare").args(["-m", "bash", "-euc", &script]).ok();
+    host.contained_script(&script).ok();
     let (_, bytes) = cold_cost(&host, "cold", "stat mnt/repos/r/latest/huge/entry-0654321");
     println!("one cold stat read {bytes} bytes");
     assert!(bytes < 1 << 20);

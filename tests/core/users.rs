@@ -28,7 +28,7 @@ fn an_ordinary_user_mounts_writes_and_commits() {
         "chown -R {ALICE} . ; chown 0 src/f; mkdir dev; mount -t tmpfs tmpfs dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
         PATH=$PWD/bin:/usr/bin setpriv --reuid {ALICE} --regid {ALICE} --clear-groups bash -euo pipefail session"
     );
-    let output = host.program("unshare").args(["-m", "bash", "-euc", &script]).ok();
+    let output = host.contained_script(&script).ok();
     assert_eq!(output, format!("{ALICE}\nroot\noff: it needs CAP_SYS_ADMIN\nsrc/f: Permission denied"));
 }
 

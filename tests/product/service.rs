@@ -29,10 +29,7 @@ fn the_package_installs_and_its_fstab_line_and_units_work() {
         systemd-analyze verify facetfs-mount@srv-facetfs.service /lib/systemd/system/facetfs-{{worker,gc,boot-sync}}.*
         man -w mount.facetfs facetfs-diamond-add; ls /usr/share/bash-completion/completions/facetfs /etc/facetfs/config.yaml > /dev/null"
     );
-    let output = host
-        .program("unshare")
-        .args(["--mount", "--pid", "--fork", "--kill-child", "--mount-proc", "bash", "-euc", &script])
-        .ok();
+    let output = host.contained_script(&script).ok();
     let man_pages = "/usr/share/man/man8/mount.facetfs.8.gz\n/usr/share/man/man1/facetfs-diamond-add.1.gz";
     assert_eq!(
         output,

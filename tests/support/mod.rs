@@ -169,6 +169,15 @@ impl Host {
         self.program("bash").args(["-euo", "pipefail", "-c", script])
     }
 
+    /// A script in mount and process namespaces of its own, so that what it mounts and starts ends with it.
+    ///
+    /// It first lets go of its copies of other tests' mounts, which would keep their daemons from ending.
+    pub fn contained_script(&self, script: &str) -> Cmd {
+        let let_go = r#"findmnt -rno TARGET | grep /facetfs-test- | grep -v "^$PWD/" | xargs -r umount -lc 2> /dev/null || :"#;
+        let unshare = "--mount --propagation=private --pid --fork --kill-child --mount-proc bash -euc";
+        self.program("unshare").args(unshare.split(' ')).arg(format!("{let_go}\n{script}"))
+    }
+
     /// A script run by `uid`, with a copy of the binary that anyone can reach.
     pub fn script_by(&self, uid: u32, script: &str) -> Cmd {
         if !self.path("bin").exists() {

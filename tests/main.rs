@@ -10,3 +10,4 @@ mod builds;
 mod core;
 mod jobs;
 mod product;
+mod splits;

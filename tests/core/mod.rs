@@ -5,7 +5,6 @@ mod bundles;
 mod collection;
 mod diamonds;
 mod faults;
-mod model;
 mod mounts;
 mod pins;
 mod posix;

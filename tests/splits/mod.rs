@@ -9,6 +9,7 @@ mod isolation;
 mod listings;
 mod mapped;
 mod mapping;
+mod model;
 mod owners;
 mod resources;
 mod sealing;

@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 use fastrand::Rng;
 use rustix::fs::{CWD, FallocateFlags, RenameFlags, XattrFlags};
 
-use super::host_with_repo;
+use crate::core::host_with_repo;
+use crate::splits::edit::Edit;
 use crate::support::{Backend, random_bytes};
 
 fn random_path(random: &mut Rng) -> PathBuf {
@@ -23,7 +24,7 @@ fn apply(root: &Path, seed: u64) -> String {
     let (path, other) = (root.join(&relative), root.join(other));
     let (offset, len) = ([0, 100, 4096, 300_000][random.usize(..4)], [1, 5000, 200_000][random.usize(..3)]);
     let open = || File::options().read(true).write(true).create(true).truncate(false).open(&path);
-    let operation = random.usize(..19);
+    let operation = random.usize(..20);
     let result: io::Result<()> = match operation {
         0 | 1 => fs::create_dir(&path),
         2 => fs::remove_dir(&path),
@@ -54,6 +55,9 @@ fn apply(root: &Path, seed: u64) -> String {
             )?)
         }),
         17 => fs::copy(&path, &other).map(drop),
+        18 => open()
+            .and_then(|file| file.set_len(offset + len as u64))
+            .and_then(|()| Edit::Mapped { offset, len: len as u64 }.apply(&path)),
         _ => open().and_then(|file| {
             fs::remove_file(&path)?;
             file.write_all_at(b"still here", offset)?;

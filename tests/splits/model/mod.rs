@@ -1,0 +1,5 @@
+//! Seeded random work, done both in a split and in a plain directory, which must then agree.
+
+mod contents;
+mod names;
+mod worker;

@@ -14,6 +14,7 @@ mod owners;
 mod resources;
 mod sealing;
 mod stored_files;
+mod workloads;
 
 use std::fs::File;
 use std::path::Path;

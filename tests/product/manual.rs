@@ -13,20 +13,7 @@ fn pages() -> Vec<(std::path::PathBuf, String)> {
 
 /// Runs a script so that whatever it mounts or starts ends with it.
 fn run_contained(host: &Host, script: &str) -> String {
-    let contained = [
-        "--map-root-user",
-        "--mount",
-        "--pid",
-        "--fork",
-        "--kill-child",
-        "--mount-proc",
-        "bash",
-        "-euo",
-        "pipefail",
-        "-c",
-        script,
-    ];
-    host.program("unshare").args(&contained[usize::from(rustix::process::geteuid().is_root())..]).ok()
+    host.contained_script(&format!("set -o pipefail\n{script}")).ok()
 }
 
 #[test]

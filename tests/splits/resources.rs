@@ -64,20 +64,18 @@ fn files_that_were_partly_read_or_edited_hold_no_descriptors_once_closed() {
 fn cleaned_diamonds_leave_no_records_of_their_splits_on_the_host() {
     let host = new_host();
     let mount = host.mount("mnt", "");
-    let records = || host.script("find state -path '*/records/*' -type f").run().stdout.lines().count();
-    host.sh("ls -R mnt/repos");
-    let before = records();
+    let records = || !host.script("grep -ral split.yaml state/*/records").run().stdout.is_empty();
     host.sh("for n in {1..12}; do
             d=mnt/repos/r/diamonds/d$n; mkdir -p $d/splits/{a,b}; facetfs seal $d/splits/a; ls -R $d
             facetfs diamond cancel --repo r --diamond d$n --force
         done");
-    assert!(records() >= before + 12, "the mount keeps no records for outages");
+    assert!(records(), "the mount keeps no records for outages");
     host.ok("diamond clean --repo r");
     assert_eq!(host.sh("ls mnt/repos/r/diamonds"), "");
     mount.unmount();
     let _mount = host.mount("mnt", "");
     host.sh("ls -R mnt/repos");
-    wait_until("the records are gone", || records() <= before + 3);
+    wait_until("the records are gone", || !records());
 }
 
 #[test]

@@ -8,7 +8,7 @@ use super::*;
 use crate::core::DIAMOND;
 use crate::support::{assert_contains, errno_of};
 
-const LARGEST_FILE: u64 = 16 << 40;
+const LARGEST_FILE: u64 = (16 << 40) - 4096;
 
 #[test]
 fn calls_refused_as_too_large_change_nothing() {

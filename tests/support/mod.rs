@@ -175,7 +175,8 @@ impl Host {
     pub fn contained_script(&self, script: &str) -> Cmd {
         let let_go = r#"findmnt -rno TARGET | grep /facetfs-test- | grep -v "^$PWD/" | xargs -r umount -lc 2> /dev/null || :"#;
         let unshare = "--mount --propagation=private --pid --fork --kill-child --mount-proc bash -euc";
-        self.program("unshare").args(unshare.split(' ')).arg(format!("{let_go}\n{script}"))
+        let as_root = (!rustix::process::geteuid().is_root()).then_some("--map-root-user");
+        self.program("unshare").args(as_root).args(unshare.split(' ')).arg(format!("{let_go}\n{script}"))
     }
 
     /// A script run by `uid`, with a copy of the binary that anyone can reach.

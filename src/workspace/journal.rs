@@ -3,12 +3,16 @@
 //! Every change is one batch that reaches the kernel before it is acknowledged, so it survives the
 //! daemon. [`Journal::sync`] makes all earlier batches survive a power loss too.
 
+use std::fs::File;
+use std::io;
 use std::path::PathBuf;
 
-use parking_lot::RwLock;
+use parking_lot::Mutex;
 use rocksdb::{DB, IteratorMode, Options, WriteBatch};
 
 use super::ids::Ino;
+use crate::base::error::IoContext;
+use crate::base::files::sync_dir;
 use crate::base::id::Token;
 use crate::base::text::show_path;
 use crate::tree::FileName;
@@ -49,31 +53,24 @@ impl Key {
 
 pub(super) struct Journal {
     path: PathBuf,
-    /// `None` after a failure. RocksDB then refuses all writes until it is opened again.
-    db: RwLock<Option<DB>>,
+    /// `None` after a failure. RocksDB must not be called again until it is reopened: where it is built
+    /// with assertions, as on Debian, touching its failed log aborts the process.
+    db: Mutex<Option<DB>>,
+    /// The newest of RocksDB's log files whose name is durable.
+    named_log: Mutex<Option<PathBuf>>,
 }
 
 impl Journal {
     pub(super) fn new(path: PathBuf) -> Self {
-        Self { path, db: RwLock::new(None) }
+        Self { path, db: Mutex::new(None), named_log: Mutex::new(None) }
     }
 
     fn with_db<T>(&self, work: impl FnOnce(&DB) -> Result<T, rocksdb::Error>) -> Result<T> {
-        let mut open = self.db.read();
-        if open.is_none() {
-            drop(open);
-            let mut closed = self.db.write();
-            if closed.is_none() {
-                *closed = Some(self.open().map_err(|cause| self.failure(&cause))?);
-            }
-            open = parking_lot::RwLockWriteGuard::downgrade(closed);
-        }
-        let result = work(open.as_ref().expect("it was just opened"));
-        drop(open);
-        result.map_err(|cause| {
-            *self.db.write() = None;
-            self.failure(&cause)
-        })
+        let mut kept = self.db.lock();
+        let db = kept.take().map_or_else(|| self.open(), Ok).map_err(|cause| self.failure(&cause))?;
+        let value = work(&db).map_err(|cause| self.failure(&cause))?;
+        *kept = Some(db);
+        Ok(value)
     }
 
     fn open(&self) -> Result<DB, rocksdb::Error> {
@@ -100,8 +97,31 @@ impl Journal {
         self.with_db(|db| db.write(batch))
     }
 
+    /// Not through RocksDB, so that writes can go on meanwhile.
     pub(super) fn sync(&self) -> Result<()> {
-        self.with_db(|db| db.flush_wal(true))
+        self.with_db(|_| Ok(()))?;
+        // Reopening writes out again what the logs hold.
+        self.sync_logs().at("sync the journal", &self.path).inspect_err(|_| *self.db.lock() = None)
+    }
+
+    /// Every batch is in a log file, which RocksDB deletes only once a synced table has its content.
+    fn sync_logs(&self) -> io::Result<()> {
+        let mut logs = Vec::new();
+        for entry in self.path.read_dir()? {
+            logs.extend(Some(entry?.path()).filter(|path| path.extension() == Some("log".as_ref())));
+        }
+        for log in &logs {
+            match File::open(log) {
+                Err(cause) if cause.kind() == io::ErrorKind::NotFound => {}
+                log => log?.sync_data()?,
+            }
+        }
+        let newest = logs.into_iter().max_by_key(|log| (log.as_os_str().len(), log.clone()));
+        if *self.named_log.lock() != newest {
+            sync_dir(&self.path)?;
+            *self.named_log.lock() = newest;
+        }
+        Ok(())
     }
 
     pub(super) fn remove_split(&self, attempt: Token) -> Result<()> {

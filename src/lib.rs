@@ -3,28 +3,14 @@
 //! Programs use facetfs through its command line, its JSON output and its mount. The Rust API is only
 //! the entry point of the `facetfs` binary.
 
-mod artifact;
 mod base;
-mod boot;
-mod build;
-mod cas;
 mod cli;
-mod config;
-mod daemon;
-mod diamond;
-mod doctor;
+mod facets;
+mod fs;
 #[cfg(feature = "fuzz")]
+#[path = "../tests/fuzz/targets.rs"]
 mod fuzz;
-mod gc;
-mod host;
-mod job;
-mod repo;
-mod roots;
-mod store;
-mod transfer;
-mod tree;
-mod view;
-mod workspace;
+mod storage;
 
 use base::error::{Error, ErrorKind, Result};
 

@@ -11,9 +11,9 @@ use super::output::{self, Format, joined, or_dash};
 use super::progress::Bar;
 use crate::base::progress::Progress;
 use crate::base::units::{Time, format_size, format_time};
-use crate::boot::{self, Head, ItemName, Manifest, Outcome, Place, Plan, SnapshotId};
-use crate::boot::{Standing, Summary, SyncConfig};
-use crate::host::Host;
+use crate::facets::boot::{self, Head, ItemName, Manifest, Outcome, Place, Plan, SnapshotId};
+use crate::facets::boot::{Standing, Summary, SyncConfig};
+use crate::storage::host::Host;
 use crate::{Error, ErrorKind, Result};
 
 const TRIPLET: &str = "ARCH/SUBARCH/DISTRO";

@@ -9,14 +9,14 @@ use super::output::{self, Format, joined};
 use super::progress::Bar;
 use crate::base::parallel::map_requests;
 use crate::base::units::{Time, format_time};
-use crate::build::document::Input;
-use crate::build::record::BuildRef;
-use crate::build::schema::Schema;
-use crate::build::{
+use crate::facets::build::document::Input;
+use crate::facets::build::record::BuildRef;
+use crate::facets::build::schema::Schema;
+use crate::facets::build::{
     Arch, ArtifactName, BuildId, StreamName, create, extend, fragment, import, merge, stream,
 };
-use crate::host::Host;
-use crate::store::Store;
+use crate::storage::host::Host;
+use crate::storage::store::Store;
 use crate::{Error, Result};
 
 #[derive(Args)]

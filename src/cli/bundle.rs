@@ -12,14 +12,14 @@ use super::progress::Bar;
 use super::repo::RepoArg;
 use crate::Result;
 use crate::base::units::{Time, format_size, format_time, parse_duration};
-use crate::cas::Digest;
-use crate::config::Contributor;
-use crate::diamond::retention::{self, Retention};
-use crate::repo::bundle::{self, Bundle, BundleId, NewBundle};
-use crate::repo::label::{self, Label, LabelName};
-use crate::repo::{self, RepoName};
-use crate::transfer::{Overwrite, Source, UploadOptions, download};
-use crate::tree;
+use crate::facets::diamond::retention::{self, Retention};
+use crate::facets::repo::bundle::{self, Bundle, BundleId, NewBundle};
+use crate::facets::repo::label::{self, Label, LabelName};
+use crate::facets::repo::{self, RepoName};
+use crate::storage::cas::Digest;
+use crate::storage::config::Contributor;
+use crate::storage::transfer::{Overwrite, Source, UploadOptions, download};
+use crate::storage::tree;
 
 #[derive(Args)]
 pub(super) struct BundleArgs {

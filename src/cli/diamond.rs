@@ -7,9 +7,9 @@ use super::repo::RepoArg;
 use super::{Context, split};
 use crate::Result;
 use crate::base::units::{format_time, parse_duration};
-use crate::diamond::{self, CommitRequest, Committed, Diamond, DiamondId, DiamondRef, OnConflict};
-use crate::repo::label::LabelName;
-use crate::repo::{self, RepoName};
+use crate::facets::diamond::{self, CommitRequest, Committed, Diamond, DiamondId, DiamondRef, OnConflict};
+use crate::facets::repo::label::LabelName;
+use crate::facets::repo::{self, RepoName};
 
 #[derive(Args)]
 pub(super) struct DiamondArgs {

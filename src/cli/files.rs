@@ -5,8 +5,8 @@ use serde::Serialize;
 use super::output::{Format, or_dash};
 use crate::Result;
 use crate::base::text::to_text;
-use crate::cas::{Digest, Reader};
-use crate::tree::{Body, Dir, Node, TreePath};
+use crate::storage::cas::{Digest, Reader};
+use crate::storage::tree::{Body, Dir, Node, TreePath};
 
 #[derive(Serialize)]
 pub(super) struct FileRow<'a> {

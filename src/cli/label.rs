@@ -6,8 +6,8 @@ use super::output::{self, Format, or_dash};
 use super::repo::RepoArg;
 use crate::Result;
 use crate::base::units::format_time;
-use crate::repo::label::{self, LabelName, Move};
-use crate::repo::{self, RepoName, bundle};
+use crate::facets::repo::label::{self, LabelName, Move};
+use crate::facets::repo::{self, RepoName, bundle};
 
 #[derive(Args)]
 pub(super) struct LabelArgs {

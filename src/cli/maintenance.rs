@@ -7,10 +7,10 @@ use clap::Args;
 use super::Context;
 use super::output::{self, Format, or_dash};
 use crate::base::units::{format_size, parse_duration};
-use crate::cas::Cache;
-use crate::gc::{self, GcOptions, VerifyOptions};
-use crate::host::Host;
-use crate::store::StoreUrl;
+use crate::storage::cas::Cache;
+use crate::storage::gc::{self, GcOptions, VerifyOptions};
+use crate::storage::host::Host;
+use crate::storage::store::StoreUrl;
 use crate::{Error, Result};
 
 /// Delete what an earlier run condemned, and condemn what nothing needs now

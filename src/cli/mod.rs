@@ -27,10 +27,10 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use crate::Result;
 use crate::base::log::{self, Audience};
 use crate::base::parallel;
-use crate::config::Config;
-use crate::daemon::control::refresh_mounts;
-use crate::host::Host;
-use crate::store::{Store, StoreUrl};
+use crate::fs::daemon::control::refresh_mounts;
+use crate::storage::config::Config;
+use crate::storage::host::Host;
+use crate::storage::store::{Store, StoreUrl};
 
 /// A FUSE file system over content-addressed storage, for build and PXE hosts
 #[derive(Parser)]

@@ -10,9 +10,9 @@ use serde::de::DeserializeOwned;
 use super::Context;
 use super::diamond::{CommitArgs, print_committed};
 use crate::base::units::parse_size;
-use crate::daemon::protocol::Request;
-use crate::daemon::{self, Launcher, Settings, control, point};
-use crate::tree::TreePath;
+use crate::fs::daemon::protocol::Request;
+use crate::fs::daemon::{self, Launcher, Settings, control, point};
+use crate::storage::tree::TreePath;
 use crate::{Error, ErrorKind, Result};
 
 /// Mount the store, and return once the tree can be read

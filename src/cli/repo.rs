@@ -5,8 +5,8 @@ use super::Context;
 use super::output::{self, Format};
 use crate::Result;
 use crate::base::units::format_time;
-use crate::diamond::retention::delete_repo;
-use crate::repo::{self, RepoName};
+use crate::facets::diamond::retention::delete_repo;
+use crate::facets::repo::{self, RepoName};
 
 #[derive(Args)]
 pub(super) struct RepoArg {

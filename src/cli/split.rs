@@ -10,10 +10,10 @@ use super::files::FileRow;
 use super::output::{self, Format, or_dash};
 use super::progress::Bar;
 use crate::base::units::{format_size, format_time};
-use crate::diamond::DiamondRef;
-use crate::diamond::split::{self, SplitId, SplitRef, Start};
-use crate::host::Host;
-use crate::transfer::{Selection, Source, UploadOptions};
+use crate::facets::diamond::DiamondRef;
+use crate::facets::diamond::split::{self, SplitId, SplitRef, Start};
+use crate::storage::host::Host;
+use crate::storage::transfer::{Selection, Source, UploadOptions};
 use crate::{Error, Result};
 
 /// Upload a directory as a split, printing the split's id first

@@ -6,12 +6,12 @@ use super::output::{Format, joined, or_dash};
 use crate::Result;
 use crate::base::text::{show_path, to_text};
 use crate::base::units::{format_size, format_time};
-use crate::cas::Cache;
-use crate::daemon::control::Client;
-use crate::daemon::point;
-use crate::daemon::protocol::Request;
-use crate::daemon::stats::Stats;
-use crate::host::Host;
+use crate::fs::daemon::control::Client;
+use crate::fs::daemon::point;
+use crate::fs::daemon::protocol::Request;
+use crate::fs::daemon::stats::Stats;
+use crate::storage::cas::Cache;
+use crate::storage::host::Host;
 
 /// Show the store, this host's cache, and what each of its mounts is doing
 #[derive(Args)]

@@ -4,12 +4,14 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use crate::artifact::{Artifact, ArtifactRef, Dependency, ElementName, Key, Outcome, Part, ProjectName};
 use crate::base::text::{show, show_path, to_text};
 use crate::base::units::{Time, format_size, format_time};
-use crate::cas::Digest;
 use crate::cli::output::{self, Format, joined, or_dash};
-use crate::host::Host;
+use crate::facets::artifact::{
+    Artifact, ArtifactRef, Dependency, ElementName, Key, Outcome, Part, ProjectName,
+};
+use crate::storage::cas::Digest;
+use crate::storage::host::Host;
 use crate::{Error, Result};
 
 #[derive(Serialize)]

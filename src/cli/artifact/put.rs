@@ -5,15 +5,15 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::artifact::{
-    self, ArtifactRef, Dependency, ElementName, Key, NewArtifact, Outcome, Placed, ProjectName,
-};
 use crate::base::input::read_text;
 use crate::base::text::show_path;
 use crate::cli::output;
 use crate::cli::progress::Bar;
-use crate::host::Host;
-use crate::tree::FileName;
+use crate::facets::artifact::{
+    self, ArtifactRef, Dependency, ElementName, Key, NewArtifact, Outcome, Placed, ProjectName,
+};
+use crate::storage::host::Host;
+use crate::storage::tree::FileName;
 use crate::{Error, Result};
 
 #[derive(Args)]

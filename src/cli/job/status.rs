@@ -9,8 +9,8 @@ use super::{GroupArg, show_in_mounts};
 use crate::base::units::format_time;
 use crate::cli::Context;
 use crate::cli::output::{self, Format, joined, or_dash};
-use crate::job::db::report::{self, Cycle, Summary};
-use crate::job::state::{GroupState, JobState};
+use crate::facets::job::db::report::{self, Cycle, Summary};
+use crate::facets::job::state::{GroupState, JobState};
 use crate::{Error, Result};
 
 const POLL: Duration = Duration::from_millis(250);

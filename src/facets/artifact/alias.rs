@@ -1,0 +1,80 @@
+//! Names that follow the newest artifact of some kind: a weak key, and an element's last success.
+//!
+//! Each has a pointer, which is moved after the artifact's record is written. A pointer to an artifact
+//! that is gone, or is no longer of its kind, is never believed: the element's records are searched.
+
+use serde::{Deserialize, Serialize};
+
+use super::model::Artifact;
+use super::name::{ArtifactRef, ElementName, Key, ProjectName, STRONG_DIR, WEAK_DIR, element_dir};
+use super::{find_strong, list_under};
+use crate::Result;
+use crate::storage::store::{Change, Store};
+
+#[derive(Serialize, Deserialize)]
+struct Pointer {
+    artifact: ArtifactRef,
+}
+
+pub(super) struct Alias {
+    element_dir: String,
+    /// `None` for the last success.
+    weak_key: Option<Key>,
+}
+
+impl Alias {
+    pub(super) fn weak(name: &ArtifactRef) -> Self {
+        Self { weak_key: Some(name.key.clone()), ..Self::last_good(&name.project, &name.element) }
+    }
+
+    pub(super) fn last_good(project: &ProjectName, element: &ElementName) -> Self {
+        Self { element_dir: element_dir(project, element), weak_key: None }
+    }
+
+    /// Those that could lead to `artifact`.
+    pub(super) fn all_of(artifact: &Artifact) -> impl Iterator<Item = Self> {
+        let name = artifact.name();
+        let good = artifact.succeeded().then(|| Self::last_good(&name.project, &name.element));
+        artifact.weak_key().map(|key| Self::weak(&name.with_key(key))).into_iter().chain(good)
+    }
+
+    fn key(&self) -> String {
+        match &self.weak_key {
+            Some(key) => format!("{}/{WEAK_DIR}/{key}.yaml", self.element_dir),
+            None => format!("{}/last-good.yaml", self.element_dir),
+        }
+    }
+
+    fn fits(&self, artifact: &Artifact) -> bool {
+        self.weak_key.as_ref().map_or(artifact.succeeded(), |key| artifact.weak_key() == Some(key))
+    }
+
+    fn follow(&self, store: &Store, pointer: &Pointer) -> Result<Option<Artifact>> {
+        match find_strong(store, &pointer.artifact)? {
+            Some(artifact) if self.fits(&artifact) => Ok(Some(artifact)),
+            _ => {
+                let all = list_under(store, &format!("{}/{STRONG_DIR}", self.element_dir))?;
+                Ok(all.into_iter().rfind(|artifact| self.fits(artifact)))
+            }
+        }
+    }
+
+    pub(super) fn resolve(&self, store: &Store) -> Result<Option<Artifact>> {
+        store.read(&self.key())?.map_or(Ok(None), |pointer| self.follow(store, &pointer))
+    }
+
+    /// Points at the newer of `candidate` and what the alias leads to now.
+    pub(super) fn settle(&self, store: &Store, candidate: Option<&Artifact>) -> Result<()> {
+        let settled = store.update::<Pointer>(&self.key(), |slot| {
+            let current = slot.get().map_or(Ok(None), |pointer| self.follow(store, pointer))?;
+            let newest =
+                current.iter().chain(candidate).max_by_key(|artifact| (artifact.created(), artifact.name()));
+            Ok(match (newest.map(Artifact::name), slot.get()) {
+                (newest, pointer) if newest == pointer.map(|pointer| &pointer.artifact) => Change::Keep,
+                (Some(newest), _) => Change::Put(Pointer { artifact: newest.clone() }),
+                (None, _) => Change::Remove,
+            })
+        });
+        settled.map(drop)
+    }
+}

@@ -1,0 +1,212 @@
+//! What a snapshot is made from, and why: the input to the next one.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::choose::Standing;
+use super::head::Kept;
+use super::ipxe;
+use super::place::{ItemName, Place};
+use crate::storage::cas::{Cas, Content, Writer};
+use crate::storage::tree::{Body, Draft, Meta, Node, Snapshot, Timestamp, TreePath};
+use crate::{Error, Result};
+
+const MANIFEST_FILE: &str = "manifest.json";
+
+/// Files by their paths.
+pub(super) type Files = BTreeMap<String, Content>;
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Fetched {
+    File(Content),
+    Archive(Files),
+}
+
+impl Fetched {
+    pub(super) fn contents(&self) -> impl Iterator<Item = &Content> {
+        let (one, many) = match self {
+            Self::File(content) => (Some(content), None),
+            Self::Archive(files) => (None, Some(files.values())),
+        };
+        one.into_iter().chain(many.into_iter().flatten())
+    }
+}
+
+/// What the sources give a place.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Choice {
+    pub(super) winner: Standing,
+    pub(super) losers: Vec<Standing>,
+    /// Each item's key in [`Manifest::downloads`].
+    pub(super) items: BTreeMap<ItemName, String>,
+}
+
+impl Choice {
+    pub(super) fn gives_the_same_as(&self, other: &Self) -> bool {
+        self.items == other.items && self.winner.version == other.winner.version
+    }
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Published {
+    pub(super) items: Files,
+    /// Whether the sources still supply the other items.
+    pub(super) overlay: bool,
+}
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Manifest {
+    pub(super) synced: BTreeMap<Place, Choice>,
+    pub(super) published: BTreeMap<Place, Published>,
+    pub(super) downloads: BTreeMap<String, Fetched>,
+}
+
+/// One place, as `list` and `--dry-run` show it.
+#[derive(Serialize)]
+pub(crate) struct Summary {
+    pub(crate) id: Place,
+    pub(crate) state: &'static str,
+    pub(crate) version: Option<String>,
+    pub(crate) product: Option<String>,
+    pub(crate) source: Option<String>,
+    pub(crate) items: BTreeSet<String>,
+}
+
+impl Manifest {
+    pub(super) fn load(cas: &Arc<Cas>, kept: &Kept) -> Result<Self> {
+        let damaged =
+            |why: String| Error::corrupt(format!("the manifest of boot snapshot {} {why}", kept.id));
+        let reader = kept.manifest.reader(cas);
+        let node = reader.lookup(&kept.manifest.tree.dir, MANIFEST_FILE.as_bytes())?;
+        let content = node.as_ref().and_then(|node| node.body.as_file());
+        let bytes = reader.read_all(content.ok_or_else(|| damaged("is missing".into()))?)?;
+        serde_json::from_slice(&bytes).map_err(|cause| damaged(format!("is damaged: {cause}")))
+    }
+
+    /// Stores it in a tree that also holds every file it names, served or not, and adopts those files.
+    pub(super) fn store(&self, writer: &Writer) -> Result<Snapshot> {
+        let (meta, reader) = (Meta::plain(0o555, Timestamp::default()), writer.cas().reader(&[]));
+        let json = serde_json::to_vec(self).map_err(|cause| Error::other(cause.to_string()))?;
+        let mut files = Files::from([(MANIFEST_FILE.into(), writer.put_bytes(&json)?)]);
+        let published = self.published.values().flat_map(|published| published.items.values());
+        for content in self.downloads.values().flat_map(Fetched::contents).chain(published) {
+            // Equal bytes that were cut differently are different objects.
+            let name = content.chunks.map_or(content.digest, |list| list.root);
+            if files.insert(format!("files/{name}"), *content).is_none() {
+                writer.adopt_content(&reader, content)?;
+            }
+        }
+        let mut draft = Draft::default();
+        for (path, content) in files {
+            draft.insert(&TreePath::parse(path)?, Node::new(meta.clone(), Body::File(content)))?;
+        }
+        Snapshot::of(writer, draft.store(writer, &meta)?)
+    }
+
+    /// Whether the two differ at most in the candidates that are not served.
+    pub(super) fn chooses_the_same_as(&self, other: &Self) -> bool {
+        let same = |place: &Place| match (self.choice_in_use(place), other.choice_in_use(place)) {
+            (Some(ours), Some(theirs)) => ours.gives_the_same_as(theirs),
+            (ours, theirs) => ours.is_none() && theirs.is_none(),
+        };
+        self.published == other.published && self.synced.keys().chain(other.synced.keys()).all(same)
+    }
+
+    pub(super) fn places(&self) -> BTreeSet<&Place> {
+        self.synced.keys().chain(self.published.keys()).collect()
+    }
+
+    /// Whether published files take the whole place, so that nothing is fetched for it.
+    pub(super) fn hides(&self, place: &Place) -> bool {
+        self.published.get(place).is_some_and(|published| !published.overlay)
+    }
+
+    fn choice_in_use(&self, place: &Place) -> Option<&Choice> {
+        self.synced.get(place).filter(|_| !self.hides(place))
+    }
+
+    fn items(&self, place: &Place) -> Result<Files> {
+        let mut files = Files::new();
+        for (name, key) in self.choice_in_use(place).iter().flat_map(|choice| &choice.items) {
+            match self.downloads.get(key) {
+                Some(Fetched::File(content)) => files.extend([(name.to_string(), *content)]),
+                Some(Fetched::Archive(unpacked)) => files.extend(unpacked.clone()),
+                None => return Err(Error::corrupt(format!("the manifest lacks item {name}"))),
+            }
+        }
+        files.extend(self.published.get(place).into_iter().flat_map(|published| published.items.clone()));
+        Ok(files)
+    }
+
+    /// Everything under `control` and `bootloaders`. The generated scripts are put through `writer`.
+    pub(super) fn files(&self, writer: &Writer) -> Result<Files> {
+        let (reader, mut files, mut scripts) = (writer.cas().reader(&[]), Files::new(), HashMap::new());
+        for place in self.places() {
+            let naming = |error: Error| match self.choice_in_use(place) {
+                Some(choice) => error.context(format_args!("{place} from source {}", choice.winner.source)),
+                None => error.context(place),
+            };
+            let mut items = self.items(place).map_err(naming)?;
+            if !place.is_bootloader() {
+                // One product wins dozens of subarches, and its cmdline is read once for them all.
+                if !scripts.contains_key(&items) {
+                    let script = ipxe::script(&items, &reader).map_err(naming)?;
+                    let stored = script.map(|script| writer.put_bytes(script.as_bytes())).transpose()?;
+                    scripts.insert(items.clone(), stored);
+                }
+                items.extend(scripts[&items].map(|script| (ipxe::SCRIPT.to_owned(), script)));
+            }
+            files.extend(
+                items.into_iter().map(|(name, content)| (format!("{}/{name}", place.dir()), content)),
+            );
+        }
+        Ok(files)
+    }
+
+    pub(super) fn summary(&self, place: &Place) -> Summary {
+        let (choice, published) = (self.choice_in_use(place), self.published.get(place));
+        let synced = choice.iter().flat_map(|choice| choice.items.keys()).map(ToString::to_string);
+        Summary {
+            id: place.clone(),
+            state: if published.is_some() { "published" } else { "synced" },
+            version: choice.map(|choice| choice.winner.version.clone()),
+            product: choice.map(|choice| choice.winner.product.clone()),
+            source: choice.map(|choice| choice.winner.source.clone()),
+            items: synced
+                .chain(published.iter().flat_map(|published| published.items.keys().cloned()))
+                .collect(),
+        }
+    }
+
+    pub(crate) fn summaries(&self) -> Vec<Summary> {
+        self.places().into_iter().map(|place| self.summary(place)).collect()
+    }
+
+    /// Every candidate for a place, best first, with `won`, `lost` or `overlaid`.
+    pub(crate) fn explain(&self, place: &Place) -> Result<Vec<(&'static str, Standing)>> {
+        let mut rows = Vec::new();
+        let (choice, published) = (self.synced.get(place), self.published.get(place));
+        let by_publishing = || choice.map(|_| "published".to_owned());
+        rows.extend(published.map(|_| {
+            let (source, product, version) = ("boot publish".into(), "-".into(), "-".into());
+            ("won", Standing { source, product, version, subarches: 1, decided_by: by_publishing() })
+        }));
+        if let Some(Choice { winner, losers, .. }) = choice.cloned() {
+            rows.push(match published {
+                None => ("won", winner),
+                Some(Published { overlay: true, .. }) => ("overlaid", winner),
+                Some(_) => ("lost", Standing { decided_by: by_publishing(), ..winner }),
+            });
+            rows.extend(losers.into_iter().map(|loser| ("lost", loser)));
+        }
+        if rows.is_empty() {
+            return Err(
+                Error::not_found(format!("the boot tree has no {place}")).hint("see `facetfs boot list`")
+            );
+        }
+        Ok(rows)
+    }
+}

@@ -1,0 +1,159 @@
+//! The tree that is being served, spelled out in the record so that a lookup needs nothing else.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::manifest::Files;
+use super::place::OBJECTS;
+use crate::base::units::{Time, age};
+use crate::storage::cas::{Content, Digest};
+use crate::storage::tree::{Body, Meta, Node, Timestamp};
+
+/// How long an object stays reachable after it left the tree, even if its snapshot is pruned. A client
+/// may have read a link or a script just before.
+const LINGER: Duration = Duration::from_secs(600);
+
+/// The path of an object from the directory of a triplet.
+pub(crate) fn object_link(digest: Digest) -> String {
+    format!("../../../../{OBJECTS}/{digest}")
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Object {
+    content: Content,
+    mtime: i64,
+}
+
+impl From<Object> for Node {
+    fn from(Object { content, mtime }: Object) -> Self {
+        Self::new(Meta::plain(0o444, Timestamp { seconds: mtime, nanos: 0 }), Body::File(content))
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Outgoing {
+    object: Object,
+    since: Time,
+}
+
+/// Directories that hold the same files, as those of one product's subarches do.
+#[derive(Clone, Serialize, Deserialize)]
+struct Group {
+    dirs: Vec<String>,
+    files: BTreeMap<String, Digest>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Served {
+    groups: Vec<Group>,
+    pub(crate) objects: BTreeMap<Digest, Object>,
+    outgoing: BTreeMap<Digest, Outgoing>,
+    /// The latest mtime that was ever given out.
+    clock: i64,
+}
+
+impl Served {
+    /// Every file under `control` and `bootloaders`.
+    pub(crate) fn paths(&self) -> BTreeMap<String, Digest> {
+        let dirs = self.groups.iter().flat_map(|group| group.dirs.iter().map(|dir| (dir, &group.files)));
+        dirs.flat_map(|(dir, files)| {
+            files.iter().map(move |(name, digest)| (format!("{dir}/{name}"), *digest))
+        })
+        .collect()
+    }
+
+    /// An object of this tree, or one that has just left it.
+    pub(crate) fn object(&self, digest: &Digest) -> Option<Object> {
+        self.objects.get(digest).or_else(|| Some(&self.outgoing.get(digest)?.object)).copied()
+    }
+
+    pub(super) fn forget_outgoing(&mut self) {
+        self.outgoing.retain(|_, outgoing| age(outgoing.since) < LINGER);
+    }
+
+    /// What is served once `files` have taken this tree's place.
+    pub(super) fn switch_to(&self, files: &Files, now: Time) -> Self {
+        let before = self.paths();
+        let changed = files.iter().filter(|(path, content)| before.get(*path) != Some(&content.digest));
+        let mtimes = self.fresh_mtimes(changed.map(|(_, content)| content), now.timestamp());
+        let object = |content: &Content| {
+            let kept = || self.objects.get(&content.digest).map_or(self.clock, |object| object.mtime);
+            let mtime = mtimes.get(&content.digest).copied().unwrap_or_else(kept);
+            (content.digest, Object { content: *content, mtime })
+        };
+        let mut next = Self {
+            groups: group(files),
+            objects: files.values().map(object).collect(),
+            outgoing: self.outgoing.clone(),
+            clock: mtimes.values().copied().fold(self.clock, i64::max),
+        };
+        next.forget_outgoing();
+        next.outgoing
+            .extend(self.objects.iter().map(|(digest, &object)| (*digest, Outgoing { object, since: now })));
+        next.outgoing.retain(|digest, _| !next.objects.contains_key(digest));
+        next
+    }
+
+    /// Web servers tell versions apart by size and whole seconds. So no two objects ever share both, and
+    /// a path's mtime only rises, whatever the clocks say and also in a rollback.
+    fn fresh_mtimes<'a>(
+        &self,
+        contents: impl Iterator<Item = &'a Content>,
+        now: i64,
+    ) -> HashMap<Digest, i64> {
+        let mut by_size = BTreeMap::<u64, BTreeSet<Digest>>::new();
+        for content in contents {
+            by_size.entry(content.size).or_default().insert(content.digest);
+        }
+        let stamp = |digests: BTreeSet<Digest>| {
+            let first = (now + 1 - digests.len() as i64).max(self.clock + 1);
+            digests.into_iter().zip(first..)
+        };
+        by_size.into_values().flat_map(stamp).collect()
+    }
+}
+
+fn group(files: &Files) -> Vec<Group> {
+    let mut dirs = BTreeMap::<&str, BTreeMap<String, Digest>>::new();
+    for (path, content) in files {
+        let (dir, name) = path.rsplit_once('/').unwrap_or_default();
+        dirs.entry(dir).or_default().insert(name.to_owned(), content.digest);
+    }
+    let mut groups = BTreeMap::<_, Vec<String>>::new();
+    for (dir, files) in dirs {
+        groups.entry(files).or_default().push(dir.to_owned());
+    }
+    groups.into_iter().map(|(files, dirs)| Group { dirs, files }).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::units::now;
+
+    #[test]
+    fn validators_rise_and_never_stand_for_two_contents() {
+        let (mut random, mut served) = (fastrand::Rng::with_seed(1), Served::default());
+        let (mut by_mtime, mut by_path) = (HashMap::new(), HashMap::new());
+        for _ in 0..300 {
+            let mut file = |path: &str| {
+                let digest = Digest::of(&[random.u8(..5)]);
+                (path.to_owned(), Content { size: 1, digest, chunks: None })
+            };
+            let files = Files::from(["a/x", "a/y", "b/x"].map(&mut file));
+            let before = served.paths();
+            served = served.switch_to(&files, now() - Duration::from_secs(random.u64(..100)));
+            assert!(before.values().all(|digest| served.object(digest).is_some()));
+            assert!(served.paths().into_iter().eq(files.iter().map(|(path, c)| (path.clone(), c.digest))));
+            for (path, digest) in served.paths() {
+                let mtime = served.objects[&digest].mtime;
+                assert_eq!(*by_mtime.entry(mtime).or_insert(digest), digest);
+                if let Some((old_digest, old_mtime)) = by_path.insert(path, (digest, mtime)) {
+                    assert!(mtime > old_mtime || (digest, mtime) == (old_digest, old_mtime));
+                }
+            }
+        }
+    }
+}

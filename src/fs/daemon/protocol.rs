@@ -1,0 +1,76 @@
+//! What commands ask of a mount's daemon: one line of JSON each way.
+
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::base::pool::Pool;
+use crate::facets::diamond::CommitRequest;
+use crate::{Error, Result};
+
+pub(super) const MAX_REQUEST_BYTES: u64 = 1 << 20;
+pub(super) static COMMANDS: Pool = Pool::new("command", 256);
+
+/// Paths are from the top of the mount.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Request {
+    Seal {
+        path: Vec<u8>,
+    },
+    Commit {
+        path: Vec<u8>,
+        request: CommitRequest,
+    },
+    Prefetch {
+        path: Vec<u8>,
+    },
+    /// This host has changed these records.
+    Changed {
+        keys: Vec<String>,
+    },
+    /// This host may have changed any record.
+    Refresh,
+    Stats,
+    /// Make all that was written durable.
+    Sync,
+}
+
+/// Who is asking, as the kernel says.
+pub(super) struct Peer {
+    pub(super) uid: u32,
+    pub(super) groups: Vec<u32>,
+}
+
+/// Turns a peer's request into its reply.
+pub(super) type Respond = Arc<dyn Fn(&Peer, &[u8]) -> Vec<u8> + Send + Sync>;
+
+pub(super) fn responder(
+    handle: impl Fn(&Peer, Request) -> Result<serde_json::Value> + Send + Sync + 'static,
+) -> Respond {
+    Arc::new(move |peer, line| {
+        let request = serde_json::from_slice(line).map_err(|cause| {
+            Error::bad_input(format!("the mount's daemon does not understand this request: {cause}"))
+                .hint("mount again with this version of facetfs")
+        });
+        line_of(&request.and_then(|request| handle(peer, request)))
+    })
+}
+
+fn line_of(value: &impl Serialize) -> Vec<u8> {
+    let mut line = serde_json::to_vec(value).expect("requests and replies have only text for keys");
+    line.push(b'\n');
+    line
+}
+
+/// Has `exchange` carry a request, and reads the reply that it brings back.
+pub(super) fn call<T: DeserializeOwned>(
+    request: &Request,
+    exchange: impl FnOnce(&[u8]) -> std::io::Result<Vec<u8>>,
+) -> Result<T> {
+    let reply = exchange(&line_of(request)).and_then(|line| Ok(serde_json::from_slice(&line)?));
+    reply.unwrap_or_else(|cause| {
+        Err(Error::other(format!("the mount's daemon gave no answer: {cause}"))
+            .hint("mount again on the same path, and repeat the command"))
+    })
+}

@@ -1,0 +1,85 @@
+//! `builds/`: for each stream, a directory laid out as coreos-assembler's own.
+
+use super::{Child, Folder, View};
+use crate::Result;
+use crate::base::patience::{Wait, may_wait};
+use crate::facets::build::directory::{Directory, Item};
+use crate::facets::build::{Arch, BUILDS_DIR, BUILDS_JSON, BuildId, LATEST, StreamName, stream};
+
+pub(super) struct Builds;
+struct Stream(StreamName);
+struct Build(StreamName, BuildId);
+/// It is looked up by name each time, because a pruned build may be made again.
+struct BuildArch(StreamName, BuildId, Arch);
+
+impl Folder for Builds {
+    fn child(&self, view: &View, name: &str) -> Result<Option<Child>> {
+        let Ok(name) = name.parse() else { return Ok(None) };
+        Ok(stream::find(&view.records, &name)?.map(|_| Child::folder(Stream(name))))
+    }
+
+    fn names(&self, view: &View) -> Result<Vec<String>> {
+        view.records.objects().children(BUILDS_DIR)
+    }
+}
+
+impl Folder for Stream {
+    fn child(&self, view: &View, name: &str) -> Result<Option<Child>> {
+        let Some(stream) = stream::find(&view.records, &self.0)? else { return Ok(None) };
+        Ok(match name {
+            BUILDS_JSON => Some(Child::Text(stream.builds_json()?.into(), stream.updated)),
+            LATEST => stream.builds.first().map(|build| Child::Link(build.id.to_string())),
+            id => stream.listed(id).map(|build| Child::folder(Build(self.0.clone(), build.id.clone()))),
+        })
+    }
+
+    fn names(&self, view: &View) -> Result<Vec<String>> {
+        let builds = stream::find(&view.records, &self.0)?.into_iter().flat_map(|stream| stream.builds);
+        Ok(builds.map(|build| build.id.to_string()).chain([BUILDS_JSON, LATEST].map(String::from)).collect())
+    }
+}
+
+impl Folder for Build {
+    fn child(&self, view: &View, name: &str) -> Result<Option<Child>> {
+        let build = stream::find(&view.records, &self.0)?.and_then(|stream| stream.find_arch(&self.1, name));
+        Ok(build.map(|build| Child::folder(BuildArch(build.name.stream, build.name.id, build.name.arch))))
+    }
+
+    fn names(&self, view: &View) -> Result<Vec<String>> {
+        let stream = stream::find(&view.records, &self.0)?;
+        let listed = stream.as_ref().and_then(|stream| stream.listed(&self.1));
+        Ok(listed.into_iter().flat_map(|build| build.arches()).map(Arch::to_string).collect())
+    }
+}
+
+impl BuildArch {
+    fn directory(&self, view: &View) -> Result<Option<Directory>> {
+        let build =
+            stream::find(&view.records, &self.0)?.and_then(|stream| stream.find_arch(&self.1, &self.2));
+        build.map_or(Ok(None), |build| Directory::read(&view.records, &build))
+    }
+
+    fn item(&self, view: &View, name: &str) -> Result<Option<Item>> {
+        self.directory(view)?.map_or(Ok(None), |directory| directory.item(&view.host.cas, name))
+    }
+}
+
+impl Folder for BuildArch {
+    fn child(&self, view: &View, name: &str) -> Result<Option<Child>> {
+        let mut item = self.item(view, name)?;
+        // The mirror may have seen a fragment go before it sees the merge that took its image in.
+        if item.is_none() && self.directory(view)?.map_or(Ok(false), |directory| directory.delays_merge())? {
+            may_wait(Wait::Store)?;
+            view.expire_records();
+            item = self.item(view, name)?;
+        }
+        Ok(item.map(|item| match item {
+            Item::Text(text, mtime) => Child::Text(text.into(), mtime),
+            Item::Stored(node, hints) => Child::Stored(node, hints),
+        }))
+    }
+
+    fn names(&self, view: &View) -> Result<Vec<String>> {
+        self.directory(view)?.map_or(Ok(Vec::new()), |directory| directory.names(&view.host.cas))
+    }
+}

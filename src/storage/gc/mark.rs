@@ -1,0 +1,73 @@
+//! Finds the objects that trees reach, entering each page only once.
+
+use super::inventory::Inventory;
+use crate::storage::cas::{Digest, Extent, Reader};
+use crate::storage::tree::{Body, Dir, Entry};
+use crate::{Error, Result};
+
+pub(super) struct Marker<'a> {
+    inventory: &'a Inventory,
+    /// For each object, the last pass that entered it as a page. A file may have the same bytes as a
+    /// page, so having been reached does not say that.
+    entered: Vec<u32>,
+    pass: u32,
+}
+
+enum Pending {
+    Dir(Digest),
+    Chunks(Digest),
+}
+
+impl<'a> Marker<'a> {
+    pub(super) fn new(inventory: &'a Inventory) -> Self {
+        Self { inventory, entered: vec![0; inventory.copies.len()], pass: 1 }
+    }
+
+    /// Forgets which pages were entered.
+    pub(super) fn next_pass(&mut self) {
+        self.pass += 1;
+    }
+
+    /// Calls `reach` with each object under `dir` that this pass has not entered yet, at least once.
+    /// Fails if a page cannot be read, or if no index file lists an object.
+    pub(super) fn walk(&mut self, reader: &Reader, dir: &Dir, reach: &mut dyn FnMut(usize)) -> Result<()> {
+        let inventory = self.inventory;
+        let mut locate = |digest: &Digest| {
+            let object = inventory
+                .find(digest)
+                .next()
+                .ok_or_else(|| Error::corrupt(format!("no index file lists chunk {digest}")));
+            object.inspect(|object| reach(*object))
+        };
+        let mut pending = vec![Pending::Dir(dir.root)];
+        while let Some(next) = pending.pop() {
+            let (Pending::Dir(digest) | Pending::Chunks(digest)) = next;
+            if std::mem::replace(&mut self.entered[locate(&digest)?], self.pass) == self.pass {
+                continue;
+            }
+            if let Pending::Chunks(_) = next {
+                let page = reader.page::<Extent>(digest)?;
+                pending.extend(page.child_digests().map(Pending::Chunks));
+                page.items()
+                    .iter()
+                    .filter_map(|extent| extent.chunk)
+                    .try_for_each(|chunk| locate(&chunk).map(drop))?;
+                continue;
+            }
+            let page = reader.page::<Entry>(digest)?;
+            pending.extend(page.child_digests().map(Pending::Dir));
+            for entry in page.items() {
+                match &entry.node.body {
+                    Body::Dir(below) => pending.push(Pending::Dir(below.root)),
+                    Body::File(content) => match content.chunks {
+                        Some(list) => pending.push(Pending::Chunks(list.root)),
+                        None if content.size > 0 => drop(locate(&content.digest)?),
+                        None => {}
+                    },
+                    _ => {}
+                }
+            }
+        }
+        Ok(())
+    }
+}

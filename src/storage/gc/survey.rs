@@ -1,0 +1,147 @@
+//! Works out which packs are needed: pins first, then roots, then the index files.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use super::DIRECTORIES;
+use super::inventory::{Copy, Inventory, list_packs};
+use super::mark::Marker;
+use super::pins;
+use crate::base::failpoint::failpoint;
+use crate::storage::cas::PackId;
+use crate::storage::cas::ledger::{Fate, LEDGER_KEY, Ledger};
+use crate::storage::cas::pin::PinRecord;
+use crate::storage::facet::Root;
+use crate::storage::host::Host;
+use crate::storage::store::Store;
+use crate::{Error, ErrorKind, Result};
+
+const TRIES: usize = 5;
+
+pub(super) struct Survey {
+    pub(super) ledger: Ledger,
+    pub(super) pins: Vec<PinRecord>,
+    pub(super) inventory: Inventory,
+    /// Packs that existed before the pins were read, and that no pin covers.
+    pub(super) unpinned: BTreeSet<PackId>,
+    /// For each object that a root reaches, the one copy that is to stay. Sorted by digest.
+    keepers: Vec<usize>,
+    /// The stored bytes of the keepers in each pack that has any.
+    pub(super) kept_bytes: BTreeMap<PackId, u64>,
+}
+
+pub(super) fn all_roots(store: &Store) -> Result<Vec<Root>> {
+    let known = |name: &String| DIRECTORIES.iter().any(|(dir, _)| dir == name) || name == "lost+found";
+    for unknown in store.objects().children("")?.iter().filter(|name| !known(name)) {
+        if !store.record_keys(unknown)?.is_empty() {
+            return Err(Error::other(format!(
+                "the store has records under {unknown}/, which this facetfs does not know"
+            ))
+            .hint("upgrade facetfs on this host, or move that directory out of the store"));
+        }
+    }
+    Ok(DIRECTORIES
+        .iter()
+        .filter_map(|(_, list)| *list)
+        .map(|list| list(store))
+        .collect::<Result<Vec<_>>>()?
+        .into_iter()
+        .flatten()
+        .collect())
+}
+
+/// Runs `look` again where it found damage that another collector's work could explain.
+pub(super) fn despite_collectors<T>(
+    store: &Store,
+    look: impl Fn() -> Result<T>,
+    looks_damaged: impl Fn(&T) -> bool,
+) -> Result<T> {
+    let activity = || {
+        Ok::<_, Error>((
+            store.slot::<Ledger>(LEDGER_KEY)?.generation(),
+            store.objects().children(crate::storage::cas::INDEXES_DIR)?,
+        ))
+    };
+    for _ in 1..TRIES {
+        let ((generation, indexes), result) = (activity()?, look());
+        let damaged = result.as_ref().map_or_else(|error| error.kind() == ErrorKind::Corrupt, &looks_damaged);
+        if !damaged
+            || activity().map(|(now, listed)| {
+                now == generation && indexes.iter().all(|name| listed.binary_search(name).is_ok())
+            })?
+        {
+            return result;
+        }
+    }
+    look()
+}
+
+impl Survey {
+    pub(super) fn take(host: &Host) -> Result<Self> {
+        despite_collectors(&host.store, || Self::take_once(host), |_| false)
+    }
+
+    fn take_once(host: &Host) -> Result<Self> {
+        let store = &host.store;
+        let (ledger, listed) = (Ledger::read(store)?, list_packs(store)?);
+        let pins = pins::read(store)?;
+        failpoint("gc.pins-read")?;
+        let roots = all_roots(store)?;
+        let inventory = Inventory::read(store)?;
+
+        let writers: HashSet<_> = pins.iter().map(|pin| pin.writer).collect();
+        let reused: HashSet<_> = pins.iter().flat_map(|pin| &pin.reused).collect();
+        let unpinned = listed
+            .into_keys()
+            .filter(|pack| !writers.contains(&pack.writer()) && !reused.contains(pack))
+            .collect();
+
+        let (mut marker, mut reached) = (Marker::new(&inventory), vec![false; inventory.copies.len()]);
+        for root in &roots {
+            let walked =
+                marker.walk(&root.snapshot.reader(&host.cas), &root.snapshot.tree.dir, &mut |object| {
+                    reached[object] = true
+                });
+            walked.map_err(|error| error.context(format_args!("cannot read {}", root.name)))?;
+        }
+        let mut survey =
+            Self { ledger, pins, inventory, unpinned, keepers: Vec::new(), kept_bytes: BTreeMap::new() };
+        for object in (0..reached.len()).filter(|object| reached[*object]) {
+            let keeper = survey.choose_keeper(object)?;
+            let copy = &survey.inventory.copies[keeper];
+            *survey.kept_bytes.entry(copy.at.pack).or_default() += u64::from(copy.stored_len);
+            survey.keepers.push(keeper);
+        }
+        Ok(survey)
+    }
+
+    fn choose_keeper(&self, object: usize) -> Result<usize> {
+        let (copies, ledger) = (&self.inventory.copies, &self.ledger);
+        let digest = copies[object].digest;
+        let candidates = (object..copies.len()).take_while(|at| copies[*at].digest == digest);
+        let usable = |at: &usize| {
+            self.inventory.packs.contains_key(&copies[*at].at.pack)
+                && ledger.packs.get(&copies[*at].at.pack) != Some(&Fate::Doomed)
+        };
+        let objections = |at: &usize| {
+            let pack = &copies[*at].at.pack;
+            (ledger.damaged.contains(pack), ledger.may_delete(pack), ledger.packs.contains_key(pack))
+        };
+        candidates
+            .filter(usable)
+            .min_by_key(objections)
+            .ok_or_else(|| Error::corrupt(format!("pack {} is missing", copies[object].at.pack.key())))
+    }
+
+    pub(super) fn keepers(&self) -> impl Iterator<Item = &Copy> {
+        self.keepers.iter().map(|keeper| &self.inventory.copies[*keeper])
+    }
+
+    /// Whether neither a pin nor a root needs the pack.
+    pub(super) fn is_dead(&self, pack: &PackId) -> bool {
+        self.unpinned.contains(pack) && !self.kept_bytes.contains_key(pack)
+    }
+
+    pub(super) fn size_of<'a>(&self, packs: impl IntoIterator<Item = &'a PackId>) -> u64 {
+        packs.into_iter().filter_map(|pack| self.inventory.packs.get(pack)).sum()
+    }
+}

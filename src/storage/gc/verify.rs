@@ -1,0 +1,295 @@
+//! Checks records, index files, packs and trees, and says which snapshots and paths are hurt.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use serde::Serialize;
+
+use super::DIRECTORIES;
+use super::indexes::IndexWriter;
+use super::inventory::{Inventory, bad_copies, by_pack};
+use super::survey::despite_collectors;
+use crate::base::parallel::map_requests;
+use crate::facets::repo::label;
+use crate::storage::cas::ledger::{Fate, Ledger};
+use crate::storage::cas::pack::{Location, Trailer};
+use crate::storage::cas::{Class, Digest, INDEXES_DIR, PACKS_DIR, PackId, Reader, Writer};
+use crate::storage::facet::Root;
+use crate::storage::host::Host;
+use crate::storage::store::{Store, TEMPORARY_DIR};
+use crate::storage::tree::{Body, Dir, Entry, TreePath};
+use crate::{Error, ErrorKind, Result};
+
+pub(crate) struct VerifyOptions {
+    pub(crate) read_data: bool,
+    pub(crate) repair_from: Option<Host>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Problem {
+    /// A snapshot or a record.
+    pub(crate) id: String,
+    pub(crate) path: Option<TreePath>,
+    pub(crate) cause: String,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub(crate) struct VerifyReport {
+    pub(crate) records: usize,
+    pub(crate) snapshots: usize,
+    pub(crate) packs: usize,
+    pub(crate) chunks: usize,
+    pub(crate) reindexed_packs: usize,
+    pub(crate) repaired_chunks: usize,
+    /// They hurt nothing unless `problems` says so, and `gc` deletes them once nothing needs them.
+    pub(crate) damaged_packs: BTreeSet<PackId>,
+    pub(crate) problems: Vec<Problem>,
+    /// The objects that are needed and have no good copy.
+    #[serde(skip)]
+    wanted: BTreeMap<Digest, Class>,
+    #[serde(skip)]
+    sound_packs: BTreeSet<PackId>,
+}
+
+pub(crate) fn verify(host: &Host, options: &VerifyOptions) -> Result<VerifyReport> {
+    let (mut reindexed_packs, mut repaired_chunks) = (0, 0);
+    // A repaired directory shows what is missing below it, so repair goes on until nothing more comes.
+    loop {
+        reindexed_packs += rebuild_indexes(host)?;
+        let report = despite_collectors(
+            &host.store,
+            || inspect(host, options.read_data),
+            |report| !report.problems.is_empty(),
+        )?;
+        let noted = Ledger::change(&host.store, |ledger| {
+            ledger.damaged.retain(|pack| !report.sound_packs.contains(pack));
+            ledger.damaged.extend(&report.damaged_packs);
+        });
+        unless_read_only(noted.map(drop), "tell writers which packs are damaged")?;
+        let repaired =
+            options.repair_from.as_ref().map_or(Ok(0), |source| repair(host, source, &report.wanted))?;
+        if repaired == 0 {
+            return Ok(VerifyReport { reindexed_packs, repaired_chunks, ..report });
+        }
+        repaired_chunks += repaired;
+    }
+}
+
+fn unless_read_only(result: Result<()>, what: &str) -> Result<()> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::Denied => {
+            tracing::warn!("cannot {what}: {error}");
+            Ok(())
+        }
+        result => result,
+    }
+}
+
+/// Indexes the packs that no sound index file lists, from their trailers, and tells how many.
+fn rebuild_indexes(host: &Host) -> Result<usize> {
+    let (store, mut count) = (&host.store, 0);
+    let (inventory, ledger) = (Inventory::read(store)?, Ledger::read(store)?);
+    let lost = |(pack, _): &(&PackId, &u64)| {
+        !inventory.indexed.contains_key(pack) && ledger.packs.get(pack) != Some(&Fate::Doomed)
+    };
+    let trailer_of = |(pack, size): &(&PackId, &u64)| match Trailer::read(store, **pack, **size) {
+        Err(error) if error.kind() == ErrorKind::Corrupt => {
+            tracing::warn!("cannot index {error}");
+            Ok(None)
+        }
+        read => read,
+    };
+    let mut rebuild = || {
+        let mut writers = Class::ALL.map(|class| IndexWriter::new(host, class));
+        for batch in inventory.packs.iter().filter(lost).collect::<Vec<_>>().chunks(16) {
+            for trailer in map_requests(batch, trailer_of)?.into_iter().flatten() {
+                writers[trailer.class.slot()].add_pack(trailer.contents)?;
+                count += 1;
+            }
+        }
+        writers.iter_mut().try_for_each(IndexWriter::flush)?;
+        inventory.damaged_indexes.iter().try_for_each(|id| store.objects().delete(&id.key()))
+    };
+    unless_read_only(rebuild(), "rebuild lost index files").map(|()| count)
+}
+
+fn repair(host: &Host, source: &Host, wanted: &BTreeMap<Digest, Class>) -> Result<usize> {
+    let (writer, reader) = (Writer::without_reuse(&host.cas), source.cas.reader(&[]));
+    let copy = |(digest, class): &(&Digest, &Class)| match writer.adopt(&reader, **class, **digest) {
+        Err(error) if error.kind() == ErrorKind::Corrupt => Ok(0),
+        copied => copied.map(|()| 1),
+    };
+    let repaired = map_requests(&wanted.iter().collect::<Vec<_>>(), copy)?.into_iter().sum();
+    writer.flush().map(|()| repaired)
+}
+
+fn inspect(host: &Host, read_data: bool) -> Result<VerifyReport> {
+    let (store, mut report) = (&host.store, VerifyReport::default());
+    let roots = check_records(store, &mut report)?;
+    let inventory = Inventory::read(store)?;
+    let bad = check_packs(store, &inventory, read_data, &mut report)?;
+    (report.snapshots, report.packs, report.chunks) =
+        (roots.len(), inventory.packs.len(), inventory.copies.len());
+    let mut trees = Trees { inventory: &inventory, bad, sound: HashSet::new(), report };
+    for root in &roots {
+        trees.check_dir(
+            &root.name,
+            &root.snapshot.reader(&host.cas),
+            &root.snapshot.tree.dir,
+            &mut TreePath::default(),
+        )?;
+    }
+    Ok(trees.report)
+}
+
+/// Notes damage as a problem and carries on. Any other failure ends the check.
+fn noting<T>(
+    result: Result<T>,
+    id: &str,
+    path: Option<&TreePath>,
+    problems: &mut Vec<Problem>,
+) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::Corrupt => {
+            let problem = Problem { id: id.to_owned(), path: path.cloned(), cause: error.to_string() };
+            problems.push(problem);
+            Ok(None)
+        }
+        result => result.map(Some),
+    }
+}
+
+fn check_records(store: &Store, report: &mut VerifyReport) -> Result<Vec<Root>> {
+    let mut roots = Vec::new();
+    for (dir, list_roots) in
+        DIRECTORIES.iter().filter(|(dir, _)| ![PACKS_DIR, INDEXES_DIR, TEMPORARY_DIR].contains(dir))
+    {
+        let keys = store.record_keys(dir)?;
+        for (key, read) in
+            keys.iter().zip(map_requests(&keys, |key| Ok(store.slot::<serde_yaml::Value>(key).map(drop)))?)
+        {
+            noting(read, key, None, &mut report.problems)?;
+        }
+        report.records += keys.len();
+        let listed = list_roots.map_or(Ok(Vec::new()), |list| {
+            list(store).map_err(|error| error.context("its snapshots cannot be checked"))
+        });
+        roots.extend(noting(listed, dir, None, &mut report.problems)?.into_iter().flatten());
+    }
+    for (key, bundle) in
+        noting(label::dangling(store), "labels", None, &mut report.problems)?.into_iter().flatten()
+    {
+        report.problems.push(Problem {
+            id: key,
+            path: None,
+            cause: format!("it names bundle {bundle}, which is gone"),
+        });
+    }
+    Ok(roots)
+}
+
+/// Returns the copies that are bad. Packs of trees, and those known to be damaged, are always read.
+fn check_packs(
+    store: &Store,
+    inventory: &Inventory,
+    read_data: bool,
+    report: &mut VerifyReport,
+) -> Result<HashSet<Location>> {
+    let ledger = Ledger::read(store)?;
+    let to_read =
+        |pack: &PackId| read_data || inventory.indexed[pack] == Class::Tree || ledger.damaged.contains(pack);
+    let packs = by_pack(inventory.copies.iter().filter(|copy| to_read(&copy.at.pack)));
+    let check = |(pack, copies): &(PackId, Vec<_>)| {
+        let bad = bad_copies(store, copies)?;
+        let trailer = inventory.packs.get(pack).map(|size| Trailer::read(store, *pack, *size)).transpose();
+        let sound = bad.is_empty() && noting(trailer, "", None, &mut Vec::new())?.is_some();
+        Ok((*pack, sound, bad))
+    };
+    let mut bad: HashSet<_> =
+        inventory.copies.iter().filter(|copy| !inventory.is_present(copy)).map(|copy| copy.at).collect();
+    report.damaged_packs.extend(bad.iter().map(|at| at.pack));
+    for (pack, sound, bad_here) in map_requests(&packs, check)? {
+        if sound { &mut report.sound_packs } else { &mut report.damaged_packs }.insert(pack);
+        bad.extend(bad_here.iter().map(|copy| copy.at));
+    }
+    Ok(bad)
+}
+
+struct Trees<'a> {
+    inventory: &'a Inventory,
+    bad: HashSet<Location>,
+    /// Directories with nothing wrong at any depth.
+    sound: HashSet<Digest>,
+    report: VerifyReport,
+}
+
+impl Trees<'_> {
+    /// Notes an object that has no good copy as wanted, and says why.
+    fn fault(&mut self, class: Class, digest: Digest) -> Option<Error> {
+        let copies = &self.inventory.copies[self.inventory.find(&digest)];
+        if copies.iter().any(|copy| !self.bad.contains(&copy.at)) {
+            return None;
+        }
+        self.report.wanted.insert(digest, class);
+        Some(Error::corrupt(match copies.first().map(|copy| copy.at.pack) {
+            Some(pack) if self.inventory.packs.contains_key(&pack) => {
+                format!("pack {} is damaged", pack.key())
+            }
+            Some(pack) => format!("pack {} is missing", pack.key()),
+            None => format!("no pack holds chunk {digest}"),
+        }))
+    }
+
+    /// Checks the pages of a list parents first, so that one which cannot be read is known by its digest.
+    fn check_pages<T: crate::storage::cas::Item>(
+        &mut self,
+        reader: &Reader,
+        root: Digest,
+        mut item: impl FnMut(&mut Self, &T) -> Option<Error>,
+    ) -> Result<()> {
+        let (mut pending, mut first_fault) = (vec![root], None);
+        while let Some(digest) = pending.pop() {
+            if let Some(fault) = self.fault(Class::Tree, digest) {
+                first_fault.get_or_insert(fault);
+                continue;
+            }
+            let page = reader.page::<T>(digest)?;
+            pending.extend(page.child_digests());
+            first_fault = page.items().iter().fold(first_fault, |first, next| first.or(item(self, next)));
+        }
+        first_fault.map_or(Ok(()), Err)
+    }
+
+    fn check_dir(&mut self, name: &str, reader: &Reader, dir: &Dir, path: &mut TreePath) -> Result<()> {
+        if self.sound.contains(&dir.root) {
+            return Ok(());
+        }
+        let problems_before = self.report.problems.len();
+        let checked = self.check_pages::<Entry>(reader, dir.root, |_, _| None).and_then(|()| {
+            reader.entries(dir).try_for_each(|entry| {
+                let Entry { name: entry_name, node } = entry?;
+                path.within(&entry_name, |path| self.check_body(name, reader, &node.body, path))
+            })
+        });
+        noting(checked, name, Some(path), &mut self.report.problems)?;
+        if self.report.problems.len() == problems_before {
+            self.sound.insert(dir.root);
+        }
+        Ok(())
+    }
+
+    fn check_body(&mut self, name: &str, reader: &Reader, body: &Body, path: &mut TreePath) -> Result<()> {
+        let checked = match body {
+            Body::Dir(below) => return self.check_dir(name, reader, below, path),
+            Body::File(content) if content.size > 0 => match content.chunks {
+                None => self.fault(Class::Data, content.digest).map_or(Ok(()), Err),
+                Some(list) => {
+                    self.check_pages::<crate::storage::cas::Extent>(reader, list.root, |trees, extent| {
+                        trees.fault(Class::Data, extent.chunk?)
+                    })
+                }
+            },
+            _ => Ok(()),
+        };
+        noting(checked, name, Some(path), &mut self.report.problems).map(drop)
+    }
+}

@@ -1,0 +1,248 @@
+//! Stores a directory of this host, in parallel and in bounded memory.
+//!
+//! Everything is opened relative to its parent and no link is followed, so a tree that is changed
+//! meanwhile cannot lead the walk elsewhere.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use rayon::prelude::*;
+use rustix::fs::{AtFlags, FileType, OFlags, Stat};
+
+use super::selection::Selection;
+use super::source_file::{meta_of, open_at, store_file};
+use super::stat_cache::{KnownFiles, StatCache};
+use super::xattrs::Handle;
+use crate::base::error::IoContext;
+use crate::base::files::open_to_read;
+use crate::base::id::derive_bytes;
+use crate::base::mounts::facetfs_mounts;
+use crate::base::parallel::{worker_count, worker_pool};
+use crate::base::progress::Progress;
+use crate::base::text::show_path;
+use crate::storage::cas::{Content, Writer};
+use crate::storage::store::StoreUrl;
+use crate::storage::tree::*;
+use crate::{Error, Result};
+
+/// How many entries of one directory are in memory at once.
+const ENTRIES_AT_ONCE: usize = 4096;
+
+#[derive(Clone, Default)]
+pub(crate) struct UploadOptions {
+    pub(crate) selection: Selection,
+    /// Leave out the names that are reserved at the root of a bundle.
+    pub(crate) skip_reserved: bool,
+    /// Also write the tree of upload times.
+    pub(crate) with_times: bool,
+    /// Read every file, even one that looks unchanged since the last upload.
+    pub(crate) rehash: bool,
+    pub(crate) progress: Progress,
+}
+
+/// A directory to upload. Opening it first reports a wrong path before anything is written.
+pub(crate) struct Source {
+    dir: File,
+    path: PathBuf,
+}
+
+impl Source {
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        let dir =
+            File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path).at_input("upload", path)?;
+        Ok(Self { dir, path: path.to_owned() })
+    }
+
+    pub(crate) fn upload(&self, writer: &Writer, options: &UploadOptions) -> Result<TimedTree> {
+        let cas = writer.cas();
+        let store_dir =
+            if let StoreUrl::Directory(dir) = cas.store().url() { Some(dir.as_path()) } else { None };
+        let ours = store_dir.into_iter().chain([cas.state_dir()]).filter_map(|dir| dir.metadata().ok());
+        let walk = Walk {
+            writer,
+            options,
+            stat_cache: (!options.rehash).then(|| StatCache::open(&cas.state_dir().join("files"))).flatten(),
+            mount_devices: trusted_mount_devices(),
+            own_dirs: ours.map(|metadata| (metadata.dev(), metadata.ino())).collect(),
+            started: Timestamp::now(),
+        };
+        let mut timed = worker_pool(worker_count())?
+            .install(|| walk.dir(self.dir.as_fd(), &self.path, 0, &options.selection))?;
+        timed.tree.dir = settle_links(writer, &[], timed.tree.dir)?;
+        Ok(timed)
+    }
+}
+
+/// Stores one regular file, following links. A file in a mount of this store is taken by reference.
+pub(crate) fn upload_file(writer: &Writer, path: &Path, progress: &Progress) -> Result<(Meta, Content)> {
+    let file = open_to_read(path).at_input("upload", path)?;
+    let stat = rustix::fs::fstat(&file).at("upload", path)?;
+    let in_mount = trusted_mount_devices().contains(&stat.st_dev);
+    let regular = FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile;
+    progress.expect_bytes(stat.st_size as u64);
+    match regular
+        .then(|| store_file(writer, &file, &stat, in_mount, progress))
+        .transpose()
+        .map_err(naming(path))?
+    {
+        Some(Node { meta, body: Body::File(content), .. }) => Ok((meta, content)),
+        _ => Err(Error::bad_input(format!("cannot upload {}: it is not a regular file", show_path(path)))),
+    }
+}
+
+/// Another user's daemon could name content that it cannot read itself.
+fn trusted_mount_devices() -> HashSet<u64> {
+    let trusted = [0, rustix::process::geteuid().as_raw()];
+    facetfs_mounts().iter().filter(|mount| trusted.contains(&mount.owner)).map(|mount| mount.device).collect()
+}
+
+fn naming(path: &Path) -> impl Fn(Error) -> Error {
+    move |error| error.context(format_args!("cannot upload {}", show_path(path)))
+}
+
+struct Walk<'a> {
+    writer: &'a Writer,
+    options: &'a UploadOptions,
+    stat_cache: Option<StatCache>,
+    mount_devices: HashSet<u64>,
+    /// The store and the state directory, which the upload itself changes.
+    own_dirs: Vec<(u64, u64)>,
+    started: Timestamp,
+}
+
+impl Walk<'_> {
+    fn dir(
+        &self,
+        dir: BorrowedFd<'_>,
+        path: &Path,
+        depth: usize,
+        selection: &Selection,
+    ) -> Result<TimedTree> {
+        let (meta, mut names) = read_dir(dir, depth, selection).map_err(naming(path))?;
+        names.retain(|(name, _)| {
+            let reserved = depth == 0 && self.options.skip_reserved && is_reserved_at_root(name);
+            if reserved {
+                tracing::warn!("leaving out {name}, which is a reserved name at the root of a bundle");
+            }
+            !reserved
+        });
+        let known = self.stat_cache.as_ref().map(|cache| cache.load(dir)).unwrap_or_default();
+        let (mut built, mut now_known) =
+            (TimedDirBuilder::new(self.writer, self.options.with_times), Vec::new());
+        for batch in names.chunks(ENTRIES_AT_ONCE) {
+            let entry = |(name, selection): &(FileName, &Selection)| {
+                self.entry(dir, path, depth, name, selection, &known)
+            };
+            let stored: Vec<_> = batch.par_iter().map(entry).collect::<Result<_>>()?;
+            for ((name, _), stored) in batch.iter().zip(stored) {
+                let Some((stat, mut node, uploaded)) = stored else { continue };
+                if node.body.as_file().is_some() {
+                    known.note(&mut now_known, &stat, &node, self.started);
+                }
+                if stat.st_nlink > 1 && node.body.as_dir().is_none() {
+                    let inode = [stat.st_dev, stat.st_ino].map(u64::to_le_bytes).concat();
+                    node.link = Some(Link { group: derive_bytes(&[&inode]), count: 2 });
+                }
+                built.push(Entry { name: name.clone(), node }, uploaded)?;
+            }
+        }
+        self.stat_cache.as_ref().inspect(|cache| cache.save(&known, &now_known));
+        built.finish(meta, Timestamp::now())
+    }
+
+    fn entry(
+        &self,
+        dir: BorrowedFd<'_>,
+        dir_path: &Path,
+        depth: usize,
+        name: &FileName,
+        selection: &Selection,
+        known: &KnownFiles,
+    ) -> Result<Option<(Stat, Node, Uploaded)>> {
+        self.options.progress.check_stop()?;
+        let path = || dir_path.join(name.as_os_str());
+        let named = |error| naming(&path())(error);
+        let stat = rustix::fs::statat(dir, name.as_os_str(), AtFlags::SYMLINK_NOFOLLOW)
+            .map_err(Error::from_io)
+            .map_err(named)?;
+        if FileType::from_raw_mode(stat.st_mode) == FileType::Directory {
+            if self.own_dirs.contains(&(stat.st_dev, stat.st_ino)) {
+                tracing::warn!("leaving out {}, which is facetfs's own", show_path(&path()));
+                return Ok(None);
+            }
+            let below = open_at(dir, name.as_os_str(), OFlags::DIRECTORY).map_err(named)?;
+            let TimedTree { tree, times } = self.dir(below.as_fd(), &path(), depth + 1, selection)?;
+            return Ok(Some((stat, tree.into(), times)));
+        }
+        if matches!(selection, Selection::Only(_)) {
+            return Err(named(Error::bad_input("the list has paths below it, but it is not a directory")));
+        }
+        let node = self.leaf(dir, name, &stat, known).map_err(named)?;
+        self.options.progress.add_file();
+        Ok(Some((stat, node, Uploaded { at: Timestamp::now(), below: None })))
+    }
+
+    fn leaf(&self, dir: BorrowedFd<'_>, name: &FileName, stat: &Stat, known: &KnownFiles) -> Result<Node> {
+        let device =
+            Device { major: rustix::fs::major(stat.st_rdev), minor: rustix::fs::minor(stat.st_rdev) };
+        let body = match FileType::from_raw_mode(stat.st_mode) {
+            FileType::Symlink => Body::Symlink(
+                rustix::fs::readlinkat(dir, name.as_os_str(), Vec::new())
+                    .map_err(Error::from_io)?
+                    .as_bytes()
+                    .into(),
+            ),
+            FileType::Fifo => Body::Fifo,
+            FileType::Socket => Body::Socket,
+            FileType::CharacterDevice => Body::CharDevice(device),
+            FileType::BlockDevice => Body::BlockDevice(device),
+            _ => return self.file(dir, name, stat, known),
+        };
+        Ok(Node::new(meta_of(stat, Handle::Named(dir, name).read_all().map_err(Error::from_io)?), body))
+    }
+
+    fn file(&self, dir: BorrowedFd<'_>, name: &FileName, stat: &Stat, known: &KnownFiles) -> Result<Node> {
+        let progress = &self.options.progress;
+        if let Some(node) = known
+            .get(stat)
+            .filter(|node| node.body.as_file().is_some_and(|content| self.writer.reuse_content(content)))
+        {
+            progress.add_bytes(stat.st_size as u64);
+            return Ok(node.clone());
+        }
+        let file = open_at(dir, name.as_os_str(), OFlags::RDONLY)?;
+        let in_mount = self.mount_devices.contains(&stat.st_dev);
+        // There, opening a file writes its mapped pages back, which moves its times.
+        let opened = in_mount.then(|| rustix::fs::fstat(&file)).transpose().map_err(Error::from_io)?;
+        let stat = opened.as_ref().filter(|opened| opened.st_ino == stat.st_ino).unwrap_or(stat);
+        store_file(self.writer, &file, stat, in_mount, progress)
+    }
+}
+
+/// A directory's own metadata, and the names to store in order, each with its part of `selection`.
+fn read_dir<'s>(
+    dir: BorrowedFd<'_>,
+    depth: usize,
+    selection: &'s Selection,
+) -> Result<(Meta, Vec<(FileName, &'s Selection)>)> {
+    if depth > MAX_DEPTH {
+        return Err(too_deep());
+    }
+    let xattrs = Handle::Open(dir).read_all().map_err(Error::from_io)?;
+    let meta = meta_of(&rustix::fs::fstat(dir).map_err(Error::from_io)?, xattrs);
+    if let Selection::Only(names) = selection {
+        return Ok((meta, names.iter().map(|(name, below)| (name.clone(), below)).collect()));
+    }
+    let mut names = Vec::new();
+    for entry in rustix::fs::Dir::read_from(dir).map_err(Error::from_io)? {
+        match entry.map_err(Error::from_io)?.file_name().to_bytes() {
+            b"." | b".." => {}
+            name => names.push((FileName::new(name)?, selection)),
+        }
+    }
+    names.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+    Ok((meta, names))
+}

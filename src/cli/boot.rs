@@ -6,13 +6,14 @@ use clap::Subcommand;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use serde::Serialize;
 
-use super::Context;
+use super::context::Context;
 use super::output::{self, Format, joined, or_dash};
 use super::progress::Bar;
 use crate::base::progress::Progress;
 use crate::base::units::{Time, format_size, format_time};
-use crate::facets::boot::{self, Head, ItemName, Manifest, Outcome, Place, Plan, SnapshotId};
-use crate::facets::boot::{Standing, Summary, SyncConfig};
+use crate::facets::boot::{
+    self, Head, ItemName, Manifest, Outcome, Place, Plan, SnapshotId, Standing, Summary, SyncConfig,
+};
 use crate::storage::host::Host;
 use crate::{Error, ErrorKind, Result};
 

@@ -4,7 +4,7 @@ use clap::{Args, Subcommand};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::Context;
+use super::context::Context;
 use super::output::{self, Format, joined};
 use super::progress::Bar;
 use crate::base::parallel::map_requests;

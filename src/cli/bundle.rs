@@ -5,7 +5,7 @@ use clap::{ArgGroup, Args, Subcommand};
 use serde::Serialize;
 use serde_json::json;
 
-use super::Context;
+use super::context::Context;
 use super::files::list_files;
 use super::output::{self, Format, joined, or_dash};
 use super::progress::Bar;
@@ -13,11 +13,11 @@ use super::repo::RepoArg;
 use crate::Result;
 use crate::base::units::{Time, format_size, format_time, parse_duration};
 use crate::facets::diamond::retention::{self, Retention};
-use crate::facets::repo::bundle::{self, Bundle, BundleId, NewBundle};
+use crate::facets::repo::bundle::{self, Bundle, BundleId};
 use crate::facets::repo::label::{self, Label, LabelName};
 use crate::facets::repo::{self, RepoName};
 use crate::storage::cas::Digest;
-use crate::storage::config::Contributor;
+use crate::storage::settings::Contributor;
 use crate::storage::transfer::{Overwrite, Source, UploadOptions, download};
 use crate::storage::tree;
 
@@ -190,17 +190,17 @@ impl Command {
     pub(super) fn run(self, context: &Context) -> Result<()> {
         let host = context.host()?;
         let store = &host.store;
-        let resolve = |args: &BundleArgs| bundle::resolve(store, &args.repo, &args.bundle);
+        let resolve = |args: &BundleArgs| repo::resolve(store, &args.repo, &args.bundle);
         match self {
             Self::Upload(Upload { repo, path, message, label, parent, rehash }) => {
                 let (source, bar) = (Source::open(&path)?, Bar::for_upload(&path));
-                let new = NewBundle {
+                let new = repo::NewBundle {
                     repo: &repo.repo,
                     message: &message,
                     label: label.as_ref(),
                     parents: &parent,
                 };
-                let bundle = bundle::upload(
+                let bundle = repo::upload(
                     host,
                     &new,
                     &source,
@@ -244,10 +244,8 @@ impl Command {
                 list_files(format, &snapshot.reader(&host.cas), &snapshot.tree.dir, dirs)
             }
             Self::Diff { repo: RepoArg { repo }, a, b, format } => {
-                let (old, new) = (
-                    bundle::resolve(store, &repo, &a)?.snapshot,
-                    bundle::resolve(store, &repo, &b)?.snapshot,
-                );
+                let (old, new) =
+                    (repo::resolve(store, &repo, &a)?.snapshot, repo::resolve(store, &repo, &b)?.snapshot);
                 let mut listing = format.listing(["CHANGE", "TYPE", "PATH"]);
                 tree::diff(
                     (&old.reader(&host.cas), old.tree.dir),
@@ -264,7 +262,7 @@ impl Command {
             Self::Delete { bundle, force } => retention::delete_bundle(
                 store,
                 &resolve(&bundle)?,
-                force.then(|| host.config.contributor()).as_ref(),
+                force.then(|| host.settings.contributor()).as_ref(),
             ),
             Self::Prune { repo, keep, older_than, dry_run } => {
                 retention::prune(store, &repo.repo, &Retention { keep, older_than, dry_run })?

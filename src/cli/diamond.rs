@@ -2,24 +2,16 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 
+use super::context::Context;
+use super::diamond_args::DiamondArgs;
 use super::output::{self, Format, or_dash};
 use super::repo::RepoArg;
-use super::{Context, split};
+use super::split;
 use crate::Result;
 use crate::base::units::{format_time, parse_duration};
 use crate::facets::diamond::{self, CommitRequest, Committed, Diamond, DiamondId, DiamondRef, OnConflict};
 use crate::facets::repo::label::LabelName;
 use crate::facets::repo::{self, RepoName};
-
-#[derive(Args)]
-pub(super) struct DiamondArgs {
-    /// The repo
-    #[arg(long)]
-    repo: RepoName,
-    /// The diamond
-    #[arg(long)]
-    diamond: DiamondId,
-}
 
 impl From<DiamondArgs> for DiamondRef {
     fn from(args: DiamondArgs) -> Self {
@@ -70,7 +62,7 @@ impl CommitArgs {
             expect_splits,
             lock_timeout,
             on_conflict,
-            committer: context.config.contributor(),
+            committer: context.settings.contributor(),
         }
     }
 }

@@ -1,13 +1,13 @@
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
-use super::Context;
+use super::context::Context;
 use super::output::{self, Format, or_dash};
 use super::repo::RepoArg;
 use crate::Result;
 use crate::base::units::format_time;
 use crate::facets::repo::label::{self, LabelName, Move};
-use crate::facets::repo::{self, RepoName, bundle};
+use crate::facets::repo::{self, RepoName};
 
 #[derive(Args)]
 pub(super) struct LabelArgs {
@@ -85,8 +85,8 @@ impl Command {
         let store = context.store()?;
         match self {
             Self::Set { label: LabelArgs { repo, label }, bundle } => {
-                let id = bundle::resolve(store, &repo, &bundle)?.id;
-                label::set(store, &repo, &label, &id, &context.config.contributor(), None).map(drop)
+                let id = repo::resolve(store, &repo, &bundle)?.id;
+                label::set(store, &repo, &label, &id, &context.settings.contributor(), None).map(drop)
             }
             Self::Get { label: LabelArgs { repo, label }, format } => {
                 let step = label::get(store, &repo, &label)?;
@@ -100,7 +100,7 @@ impl Command {
                 print_moves(format, label::history(store, &repo, &label)?.iter().map(|step| (&label, step)))
             }
             Self::Delete(LabelArgs { repo, label }) => {
-                label::delete(store, &repo, &label, &context.config.contributor(), None)
+                label::delete(store, &repo, &label, &context.settings.contributor(), None)
             }
             Self::List { repo: RepoArg { repo }, format } => {
                 repo::get(store, &repo)?;

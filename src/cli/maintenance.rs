@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::Context;
+use super::context::Context;
 use super::output::{self, Format, or_dash};
 use crate::base::units::{format_size, parse_duration};
 use crate::storage::cas::Cache;
 use crate::storage::gc::{self, GcOptions, VerifyOptions};
 use crate::storage::host::Host;
 use crate::storage::store::StoreUrl;
-use crate::{Error, Result};
+use crate::{Error, Result, facets};
 
 /// Delete what an earlier run condemned, and condemn what nothing needs now
 #[derive(Args)]
@@ -58,7 +58,7 @@ pub(super) struct Du {
 impl Gc {
     pub(super) fn run(self, context: &Context) -> Result<()> {
         let Self { grace, pin_timeout, dry_run, format } = self;
-        let report = gc::collect(context.host()?, &GcOptions { grace, pin_timeout, dry_run })?;
+        let report = gc::collect(context.host()?, facets::ALL, &GcOptions { grace, pin_timeout, dry_run })?;
         let packs = |count: usize, bytes: u64| format!("{} in {count} packs", format_size(bytes));
         let [freed, condemned, repacked] = if dry_run {
             ["would free", "would condemn", "would repack"]
@@ -74,7 +74,7 @@ impl Gc {
             (repacked, packs(report.repacked_packs, report.repacked_bytes)),
             ("live", format_size(report.live_bytes)),
             ("abandoned pins", report.revoked_pins.to_string()),
-            ("diamonds cleaned", report.cleaned_diamonds.to_string()),
+            ("diamonds cleaned", report.cleaned.to_string()),
             ("indexes replaced", report.replaced_indexes.to_string()),
         ];
         format.show(&report, &fields)
@@ -88,7 +88,7 @@ impl Verify {
         let read_data = read_data || repair_from.is_some();
         let (mut json, mut fields, mut problems) = (serde_json::Map::new(), Vec::new(), Vec::new());
         if cache {
-            let scrubbed = Cache::scrub(&Host::open_or_assume(&context.config)?.0.cas.cache_dir());
+            let scrubbed = Cache::scrub(&Host::open_or_assume(&context.settings)?.0.cas.cache_dir());
             fields.push((
                 "cache",
                 format!("{} entries checked, {} damaged and removed", scrubbed.checked, scrubbed.removed),
@@ -96,7 +96,7 @@ impl Verify {
             json.insert("cache".into(), serde_json::json!(scrubbed));
         }
         if read_data || !cache {
-            let report = gc::verify(context.host()?, &VerifyOptions { read_data, repair_from })?;
+            let report = gc::verify(context.host()?, facets::ALL, &VerifyOptions { read_data, repair_from })?;
             let depth = if read_data { "read and rehashed" } else { "present" };
             fields.extend([
                 (
@@ -138,13 +138,17 @@ impl Verify {
 
 impl Du {
     pub(super) fn run(self, context: &Context) -> Result<()> {
-        self.format.list(["NAME", "LOGICAL", "STORED", "EXCLUSIVE"], gc::usage(context.host()?)?, |usage| {
-            [
-                usage.id.clone(),
-                format_size(usage.logical_bytes),
-                format_size(usage.stored_bytes),
-                format_size(usage.exclusive_bytes),
-            ]
-        })
+        self.format.list(
+            ["NAME", "LOGICAL", "STORED", "EXCLUSIVE"],
+            gc::usage(context.host()?, facets::ALL)?,
+            |usage| {
+                [
+                    usage.id.clone(),
+                    format_size(usage.logical_bytes),
+                    format_size(usage.stored_bytes),
+                    format_size(usage.exclusive_bytes),
+                ]
+            },
+        )
     }
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Arg, Args, Command, CommandFactory};
 
-use super::{Cli, fstab, output};
+use super::{fstab, output};
 use crate::Result;
 use crate::base::error::IoContext;
 
@@ -18,8 +18,8 @@ pub(super) struct Manual {
 }
 
 impl Manual {
-    pub(super) fn run(self) -> Result<()> {
-        let mut root = Cli::command().disable_help_subcommand(true);
+    pub(super) fn run(self, root: Command) -> Result<()> {
+        let mut root = root.disable_help_subcommand(true);
         if let Some(dir) = self.man {
             std::fs::create_dir_all(&dir).at("create", &dir)?;
             clap_mangen::Man::new(fstab::Helper::command())

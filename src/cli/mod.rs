@@ -4,7 +4,10 @@ mod artifact;
 mod boot;
 mod build;
 mod bundle;
+mod config;
+mod context;
 mod diamond;
+mod diamond_args;
 mod doctor;
 mod files;
 mod fstab;
@@ -27,10 +30,9 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use crate::Result;
 use crate::base::log::{self, Audience};
 use crate::base::parallel;
-use crate::fs::daemon::control::refresh_mounts;
-use crate::storage::config::Config;
-use crate::storage::host::Host;
-use crate::storage::store::{Store, StoreUrl};
+use crate::storage::settings::Settings;
+use crate::storage::store::Store;
+use context::Context;
 
 /// A FUSE file system over content-addressed storage, for build and PXE hosts
 #[derive(Parser)]
@@ -101,53 +103,13 @@ enum Command {
     Manual(manual::Manual),
 }
 
-/// The settings, and the stores that a command has opened.
-struct Context {
-    config: Config,
-    /// Whether `--store` was given, which outranks a store that a command's own file names.
-    store_flag_given: bool,
-    host: OnceCell<Host>,
-    others: RefCell<Vec<Host>>,
-}
-
-impl Context {
-    fn host(&self) -> Result<&Host> {
-        if let Some(host) = self.host.get() {
-            return Ok(host);
-        }
-        Host::open(&self.config).map(|host| self.host.get_or_init(|| host))
-    }
-
-    fn store(&self) -> Result<&Store> {
-        Ok(&self.host()?.store)
-    }
-
-    /// Opens a store other than the configured one.
-    fn open_store(&self, url: StoreUrl) -> Result<Host> {
-        let mut config = self.config.clone();
-        config.store = Some(url);
-        Host::open(&config).inspect(|host| self.others.borrow_mut().push(host.clone()))
-    }
-
-    /// Runs after a failure too, which may have changed the store.
-    fn finish(&self) {
-        for host in self.host.get().into_iter().chain(self.others.borrow().iter()) {
-            host.cas.close();
-            let changed = host.store.traffic().changed_records();
-            if changed.as_ref().is_none_or(|keys| !keys.is_empty()) {
-                refresh_mounts(host.store.format().id, changed);
-            }
-        }
-    }
-}
-
 impl Command {
     fn run(self, context: &Context) -> Result<()> {
         match self {
             Self::Init => init(context),
             Self::Status(command) => command.run(context),
             Self::Doctor(command) => command.run(context),
-            Self::Manual(command) => command.run(),
+            Self::Manual(command) => command.run(Cli::command()),
             Self::Mount(command) => command.run(context),
             Self::Unmount(command) => command.run(),
             Self::Seal(command) => command.run(),
@@ -189,7 +151,7 @@ impl Command {
 }
 
 fn init(context: &Context) -> Result<()> {
-    let url = context.config.store_url()?;
+    let url = context.settings.store_url()?;
     if !Store::init(&url)? {
         output::note(format_args!("{url} is a store already, and is unchanged"));
     }
@@ -219,10 +181,10 @@ fn run(Cli { command, global }: Cli) -> Result<()> {
     log::start(command.audience());
     raise_open_file_limit();
     tune_allocator();
-    let load = || Config::load(global.store.as_deref(), global.state_dir.as_deref());
-    let config = if command.needs_settings() { load()? } else { Config::default() };
+    let load = || config::load(global.store.as_deref(), global.state_dir.as_deref());
+    let settings = if command.needs_settings() { load()? } else { Settings::default() };
     let context = Context {
-        config,
+        settings,
         store_flag_given: global.store.is_some(),
         host: OnceCell::new(),
         others: RefCell::default(),

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use serde::de::DeserializeOwned;
 
-use super::Context;
+use super::context::Context;
 use super::diamond::{CommitArgs, print_committed};
 use crate::base::units::parse_size;
 use crate::fs::daemon::protocol::Request;
-use crate::fs::daemon::{self, Launcher, Settings, control, point};
+use crate::fs::daemon::{self, Launcher, MountRequest, control, point};
 use crate::storage::tree::TreePath;
 use crate::{Error, ErrorKind, Result};
 
@@ -153,8 +153,8 @@ impl Mount {
         if !foreground && launcher == Launcher::Other {
             return daemon::launch();
         }
-        let cache_size = cache_size.unwrap_or(context.config.cache_size());
-        let settings = Settings {
+        let cache_size = cache_size.unwrap_or(context.settings.cache_size());
+        let request = MountRequest {
             point: dir,
             subdir,
             read_only,
@@ -167,9 +167,9 @@ impl Mount {
             pins,
             metrics,
         };
-        let mut config = context.config.clone();
-        config.database = database.or(config.database);
-        let served = daemon::run(&config, settings, &mut launcher);
+        let mut settings = context.settings.clone();
+        settings.database = database.or(settings.database);
+        let served = daemon::run(&settings, request, &mut launcher);
         launcher.pass_on(served)
     }
 }

@@ -1,7 +1,7 @@
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use super::Context;
+use super::context::Context;
 use super::output::{self, Format};
 use crate::Result;
 use crate::base::units::format_time;
@@ -50,7 +50,7 @@ impl Command {
                 repo::create(store, &repo, description).and_then(|()| output::line(repo))
             }
             Self::Delete { repo, force } => {
-                delete_repo(store, &repo.repo, force.then(|| context.config.contributor()).as_ref())
+                delete_repo(store, &repo.repo, force.then(|| context.settings.contributor()).as_ref())
             }
             Self::List(format) => {
                 let mut listing = format.listing(["REPO", "CREATED", "DESCRIPTION"]);

@@ -4,8 +4,8 @@ use clap::{Args, Subcommand};
 use serde::Serialize;
 use serde_json::json;
 
-use super::Context;
-use super::diamond::DiamondArgs;
+use super::context::Context;
+use super::diamond_args::DiamondArgs;
 use super::files::FileRow;
 use super::output::{self, Format, or_dash};
 use super::progress::Bar;
@@ -50,7 +50,7 @@ impl Add {
             &host.store,
             &self.diamond.into(),
             self.split.map_or(Start::Add, Start::Rerun),
-            host.config.contributor(),
+            host.settings.contributor(),
             self.split_tag,
         )?;
         bar.pause_for(|| output::line(&attempt.split.id))

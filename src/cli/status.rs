@@ -1,7 +1,7 @@
 use clap::Args;
 use serde_json::json;
 
-use super::Context;
+use super::context::Context;
 use super::output::{Format, joined, or_dash};
 use crate::Result;
 use crate::base::text::{show_path, to_text};
@@ -24,7 +24,7 @@ pub(super) struct Status {
 impl Status {
     pub(super) fn run(self, context: &Context) -> Result<()> {
         // In an outage the mounts matter most, so they are shown before the error is.
-        let (host, outage) = Host::open_or_assume(&context.config)?;
+        let (host, outage) = Host::open_or_assume(&context.settings)?;
         let (url, format, cache_bytes) =
             (host.store.url().to_string(), host.store.format(), Cache::measure(&host.cas.cache_dir()));
         let mut mounts: Vec<Stats> = Client::all_of(format.id)

@@ -6,3 +6,11 @@ pub(crate) mod build;
 pub(crate) mod diamond;
 pub(crate) mod job;
 pub(crate) mod repo;
+#[cfg(test)]
+mod tests;
+
+use crate::storage::facet::Facets;
+
+/// References move from diamonds to bundles, so repos come last.
+pub(crate) const ALL: Facets =
+    &[&boot::BootTree, &job::Jobs, &artifact::Artifacts, &build::Builds, &diamond::Diamonds, &repo::Repos];

@@ -1,11 +1,14 @@
-//! How a feature tells `gc`, `verify` and `du` what it keeps in the store.
+//! The contract of a facet: how a kind of content tells `gc`, `verify` and `du` what it keeps in the store.
 
 use std::collections::HashSet;
+use std::time::Duration;
 
+use serde::Serialize;
+
+use super::store::{Record, Store};
+use super::tree::{Snapshot, TreePath};
 use crate::Result;
 use crate::base::parallel::map_requests;
-use crate::storage::store::{Record, Store};
-use crate::storage::tree::Snapshot;
 
 /// A tree that must stay whole.
 pub(crate) struct Root {
@@ -16,11 +19,43 @@ pub(crate) struct Root {
     pub(crate) snapshot: Snapshot,
 }
 
-/// Lists a feature's roots, or fails if any record cannot be read.
-///
-/// Where references move from one record to another, it reads the first kind before it lists the
-/// second. Whatever was published before the call, and is still referred to after it, must be listed.
-pub(crate) type ListRoots = fn(&Store) -> Result<Vec<Root>>;
+/// Something that `verify` found wrong.
+#[derive(Debug, Serialize)]
+pub(crate) struct Problem {
+    /// A snapshot or a record.
+    pub(crate) id: String,
+    pub(crate) path: Option<TreePath>,
+    pub(crate) cause: String,
+}
+
+pub(crate) trait Facet: Sync {
+    /// Its top-level directories in the store, the one that holds its roots first.
+    fn directories(&self) -> &'static [&'static str];
+
+    /// Lists its roots, or fails if any record cannot be read.
+    ///
+    /// Where references move from one record to another, it reads the first kind before it lists the
+    /// second. Whatever was published before the call, and is still referred to after it, must be listed.
+    fn roots(&self, store: &Store) -> Result<Vec<Root>>;
+
+    /// Whether its record `owner` still needs the pins that were made for it.
+    fn needs_pins(&self, _store: &Store, _owner: &str) -> Result<bool> {
+        Ok(true)
+    }
+
+    /// Removes what has been finished for `grace`, and tells how many things that was.
+    fn clean(&self, _store: &Store, _grace: Duration) -> Result<usize> {
+        Ok(0)
+    }
+
+    /// The faults between its records, such as a name that leads nowhere.
+    fn problems(&self, _store: &Store) -> Result<Vec<Problem>> {
+        Ok(Vec::new())
+    }
+}
+
+/// Every facet there is. Where references move from one to another, the source comes first.
+pub(crate) type Facets = &'static [&'static dyn Facet];
 
 /// Every record under `dir` whose key `wanted` accepts, with its key.
 ///

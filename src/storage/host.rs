@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::base::files::{create_private_dir, replace_file};
 use crate::base::id::derive_bytes;
 use crate::storage::cas::Cas;
-use crate::storage::config::Config;
+use crate::storage::settings::Settings;
 use crate::storage::store::{Store, StoreFormat, StoreUrl};
 use crate::{Error, ErrorKind, Result};
 
@@ -14,15 +14,15 @@ use crate::{Error, ErrorKind, Result};
 pub(crate) struct Host {
     pub(crate) store: Store,
     pub(crate) cas: Arc<Cas>,
-    pub(crate) config: Config,
+    pub(crate) settings: Settings,
 }
 
 impl Host {
-    pub(crate) fn open(config: &Config) -> Result<Self> {
-        let url = config.store_url()?;
-        let remembered = remembered_format_path(config, &url)?;
+    pub(crate) fn open(settings: &Settings) -> Result<Self> {
+        let url = settings.store_url()?;
+        let remembered = remembered_format_path(settings, &url)?;
         let mut store = Store::open(&url)?;
-        if store.is_none() && config.store.is_none() {
+        if store.is_none() && settings.store.is_none() {
             Store::init(&url)?;
             store = Store::open(&url)?;
         }
@@ -37,7 +37,7 @@ impl Host {
                     .hint(format!("check that URL, or make a store there with `facetfs init --store {url}`"))
             });
         };
-        let (format, host) = (store.format().encode(), Self::with_store(config, store)?);
+        let (format, host) = (store.format().encode(), Self::with_store(settings, store)?);
         if std::fs::read(&remembered).ok().as_deref() != Some(&format) {
             replace_file(&remembered, &format)?;
         }
@@ -46,24 +46,24 @@ impl Host {
 
     /// Like [`Self::open`], but takes a store that this host has used before on trust if it is unreachable,
     /// and then also gives the error.
-    pub(crate) fn open_or_assume(config: &Config) -> Result<(Self, Option<Error>)> {
-        let outage = match Self::open(config) {
+    pub(crate) fn open_or_assume(settings: &Settings) -> Result<(Self, Option<Error>)> {
+        let outage = match Self::open(settings) {
             Err(error) if error.kind() == ErrorKind::Unreachable => error,
             opened => return opened.map(|host| (host, None)),
         };
-        let url = config.store_url()?;
-        let remembered = std::fs::read(remembered_format_path(config, &url)?).ok();
+        let url = settings.store_url()?;
+        let remembered = std::fs::read(remembered_format_path(settings, &url)?).ok();
         let Some(format) = remembered.and_then(|bytes| StoreFormat::decode(&bytes, &url).ok()) else {
             return Err(outage);
         };
-        Ok((Self::with_store(config, Store::assume(&url, format)?)?, Some(outage)))
+        Ok((Self::with_store(settings, Store::assume(&url, format)?)?, Some(outage)))
     }
 
-    fn with_store(config: &Config, store: Store) -> Result<Self> {
-        let state_dir = config.state_root()?.join(store.format().id.to_string());
+    fn with_store(settings: &Settings, store: Store) -> Result<Self> {
+        let state_dir = settings.state_root()?.join(store.format().id.to_string());
         create_private_dir(&state_dir)
             .map_err(|error| error.hint("pass a --state-dir that this user can write"))?;
-        Ok(Self { cas: Cas::new(store.clone(), &state_dir), store, config: config.clone() })
+        Ok(Self { cas: Cas::new(store.clone(), &state_dir), store, settings: settings.clone() })
     }
 
     pub(crate) fn state_dir(&self) -> &Path {
@@ -75,12 +75,12 @@ impl Host {
     pub(crate) fn for_test(dir: &Path) -> Self {
         let url = StoreUrl::directory(&dir.join("store")).unwrap();
         Store::init(&url).unwrap();
-        Self::open(&Config::for_test(url, dir.join("state"))).unwrap()
+        Self::open(&Settings::for_test(url, dir.join("state"))).unwrap()
     }
 }
 
-fn remembered_format_path(config: &Config, url: &StoreUrl) -> Result<PathBuf> {
-    Ok(config
+fn remembered_format_path(settings: &Settings, url: &StoreUrl) -> Result<PathBuf> {
+    Ok(settings
         .state_root()?
         .join("stores")
         .join(hex::encode(derive_bytes::<16>(&[url.to_string().as_bytes()]))))

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use clap::{ArgGroup, Args, Subcommand};
 
-use super::Context;
-use super::files::list_files;
-use super::output::{self, Format};
-use super::progress::Bar;
 use crate::base::progress::Progress;
 use crate::base::units::{format_size, parse_duration, parse_size};
+use crate::cli::context::Context;
+use crate::cli::files::list_files;
+use crate::cli::output::{self, Format};
+use crate::cli::progress::Bar;
 use crate::facets::artifact::buildstream::{self, Report};
 use crate::facets::artifact::retention::{self, Expiry, Trim};
 use crate::facets::artifact::{self, ArtifactRef, Copier, ElementName, Part, ProjectName};

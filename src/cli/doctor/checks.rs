@@ -9,8 +9,8 @@ use crate::base::files::spare_bytes;
 use crate::base::id::Token;
 use crate::base::text::show_path;
 use crate::base::units::{format_size, now};
-use crate::storage::config::Config;
 use crate::storage::host::Host;
+use crate::storage::settings::Settings;
 use crate::storage::store::{Store, TEMPORARY_DIR, prove_conditional_writes};
 use crate::{Error, ErrorKind, Result};
 
@@ -44,12 +44,12 @@ fn check(id: &'static str, if_bad: Verdict, result: Result<String>) -> Check {
     }
 }
 
-pub(crate) fn examine(config: &Config) -> Vec<Check> {
+pub(crate) fn examine(settings: &Settings) -> Vec<Check> {
     let mut checks = vec![
         check("fuse", Verdict::Failed, fuse_access()),
         check("user_allow_other", Verdict::Warning, allow_other()),
     ];
-    let host = Host::open(config);
+    let host = Host::open(settings);
     checks.push(check("store_read", Verdict::Failed, host.clone().and_then(|host| readable(&host.store))));
     if let Ok(host) = host {
         checks.push(check("state_dir", Verdict::Warning, state_space(&host)));

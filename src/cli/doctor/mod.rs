@@ -4,8 +4,8 @@ mod checks;
 
 use clap::Args;
 
-use super::Context;
-use super::output::Format;
+use crate::cli::context::Context;
+use crate::cli::output::Format;
 use crate::{Error, Result};
 use checks::{Verdict, examine};
 
@@ -19,7 +19,7 @@ pub(super) struct Doctor {
 
 impl Doctor {
     pub(super) fn run(self, context: &Context) -> Result<()> {
-        let checks = examine(&context.config);
+        let checks = examine(&context.settings);
         self.format.list(["CHECK", "STATE", "DETAIL"], &checks, |check| {
             let state = match check.state {
                 Verdict::Ok => "ok",

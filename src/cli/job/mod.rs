@@ -1,33 +1,35 @@
 //! `facetfs job`: manifest builds.
 
+mod group;
 mod status;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{ArgGroup, Args, Subcommand, value_parser};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::Context;
-use super::output::{self, Format, LogOutput, joined, or_dash};
-use super::progress::Bar;
 use crate::base::input::read_text;
 use crate::base::parallel;
 use crate::base::text::show_path;
 use crate::base::units::{format_time, parse_duration};
-use crate::facets::job::db::report::{Group, no_such_group};
-use crate::facets::job::db::{Database, Location, Policy};
+use crate::cli::context::Context;
+use crate::cli::output::{self, Format, LogOutput, joined, or_dash};
+use crate::cli::progress::Bar;
+use crate::facets::job::db::Policy;
+use crate::facets::job::db::report::Group;
 use crate::facets::job::manifest::{Manifest, Priority};
 use crate::facets::job::results::{self, Log};
 use crate::facets::job::submit::{Submission, submit};
 use crate::facets::job::{self, Graph, PackageName, Project, Target, worker};
-use crate::fs::daemon::control::refresh_mounts;
 use crate::fs::view::View;
 use crate::{Error, Result};
+use group::{DatabaseArg, GroupArg, show_in_mounts};
 
 const SHORTEST_LEASE: Duration = Duration::from_millis(100);
 
@@ -96,21 +98,6 @@ pub(super) enum Command {
         #[command(flatten)]
         database: DatabaseArg,
     },
-}
-
-#[derive(Args)]
-pub(super) struct DatabaseArg {
-    /// postgres://..., or an SQLite file [default: a file for this store] [env: FACETFS_DATABASE]
-    #[arg(long, value_name = "URL")]
-    database: Option<String>,
-}
-
-#[derive(Args)]
-pub(super) struct GroupArg {
-    /// The group's id, a unique prefix of it, or `latest`
-    group: String,
-    #[command(flatten)]
-    database: DatabaseArg,
 }
 
 #[derive(Args)]
@@ -185,42 +172,6 @@ fn parse_lease(text: &str) -> Result<Duration> {
     Some(parse_duration(text)?)
         .filter(|lease| *lease >= SHORTEST_LEASE)
         .ok_or_else(|| Error::bad_input("a lease must last at least 100ms"))
-}
-
-impl DatabaseArg {
-    fn create(&self, context: &Context) -> Result<Arc<Database>> {
-        let host = context.host()?;
-        Database::create(Location::of(host, self.database.as_deref())?, host.store.format().id).map(Arc::new)
-    }
-
-    fn open(&self, context: &Context) -> Result<Option<Database>> {
-        let host = context.host()?;
-        Database::open(Location::of(host, self.database.as_deref())?, host.store.format().id)
-    }
-}
-
-impl GroupArg {
-    fn open(&self, context: &Context) -> Result<(Database, Group)> {
-        let database = self.database.open(context)?.ok_or_else(|| no_such_group(&self.group))?;
-        database.resolve_group(&self.group).map(|group| (database, group))
-    }
-
-    fn change(
-        &self,
-        context: &Context,
-        verb: &str,
-        change: fn(&Database, &Group) -> Result<()>,
-    ) -> Result<()> {
-        let (database, group) = self.open(context)?;
-        change(&database, &group)
-            .map_err(|error| error.context(format_args!("cannot {verb} group {}", group.id)))?;
-        show_in_mounts(context)
-    }
-}
-
-/// A change to the database alone is one that the store does not notice.
-fn show_in_mounts(context: &Context) -> Result<()> {
-    context.store().map(|store| refresh_mounts(store.format().id, Some(Vec::new())))
 }
 
 impl Input {
@@ -352,7 +303,7 @@ impl Worker {
                 signal_hook::flag::register(signal, flag.clone()).map_err(Error::from_io)?;
             }
         }
-        let cache = host.cas.enable_cache(host.config.cache_size())?.clone();
+        let cache = host.cas.enable_cache(host.settings.cache_size())?.clone();
         parallel::spawn("tidy", move || cache.tidy());
         let flags = [unmounted.clone(), stop.clone()];
         let on_end = move || flags.iter().for_each(|flag| flag.store(true, Relaxed));

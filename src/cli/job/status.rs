@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::{GroupArg, show_in_mounts};
+use super::group::{GroupArg, show_in_mounts};
 use crate::base::units::format_time;
-use crate::cli::Context;
+use crate::cli::context::Context;
 use crate::cli::output::{self, Format, joined, or_dash};
 use crate::facets::job::db::report::{self, Cycle, Summary};
 use crate::facets::job::state::{GroupState, JobState};

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::model::Artifact;
 use super::name::{ArtifactRef, ElementName, Key, ProjectName, STRONG_DIR, WEAK_DIR, element_dir};
-use super::{find_strong, list_under};
+use super::record::{find_strong, list_under};
 use crate::Result;
 use crate::storage::store::{Change, Store};
 

@@ -10,30 +10,20 @@ use parking_lot::Mutex;
 use super::model::Artifact;
 use super::name::ArtifactRef;
 use super::record::ArtifactRecord;
+use super::usage::is_due;
 use crate::Result;
-use crate::base::parallel;
 use crate::base::patience::{Wait, may_wait};
-use crate::base::units::{Time, age, now};
+use crate::base::pool::Pool;
+use crate::base::units::{Time, now};
 use crate::storage::store::{Change, Store};
 
-const ANCHOR_FOR: Duration = Duration::from_secs(24 * 3600);
-/// A read this soon after the last noted one writes nothing.
-const TOUCH_INTERVAL: Duration = Duration::from_secs(600);
 /// How long a request to a mount waits for its touch.
 const TOUCH_PATIENCE: Duration = Duration::from_millis(500);
+static TOUCHES: Pool = Pool::new("anchor", 16);
 
 /// When this process last tried a touch, by the artifact's name and the time that it was stored.
 static TRIED: LazyLock<Mutex<LruCache<(ArtifactRef, Time), Time>>> =
     LazyLock::new(|| Mutex::new(LruCache::new(NonZeroUsize::new(16_384).unwrap())));
-
-/// The interval is added, for the reads that were not noted.
-pub(super) fn anchored_until(read: Time) -> Time {
-    read + ANCHOR_FOR + TOUCH_INTERVAL
-}
-
-fn is_due(read: Option<Time>) -> bool {
-    read.is_none_or(|read| age(read) >= TOUCH_INTERVAL)
-}
 
 impl Artifact {
     /// Notes a read, and gives the artifact as it then was, or `None` if it had just been deleted.
@@ -71,10 +61,8 @@ impl Artifact {
         may_wait(Wait::KnownRecord)?;
         tried.put(id, now());
         drop(tried);
-        let ((done, finished), artifact, store) =
-            (crossbeam_channel::bounded(1), self.clone(), store.clone());
-        parallel::spawn("anchor", move || done.send(artifact.anchored(&store).is_some()));
-        let _ = finished.recv_timeout(TOUCH_PATIENCE);
+        let (artifact, store) = (self.clone(), store.clone());
+        TOUCHES.queue(move || drop(artifact.anchored(&store))).join_within(TOUCH_PATIENCE);
         Ok(())
     }
 }

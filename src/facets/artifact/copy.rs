@@ -3,10 +3,11 @@
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
 
+use super::find::read;
 use super::model::Part;
 use super::name::ArtifactRef;
 use super::put::{OnSame, Placed, announce, assemble, place, successor};
-use super::{find_strong, read};
+use super::record::find_strong;
 use crate::Result;
 use crate::storage::cas::Writer;
 use crate::storage::host::Host;

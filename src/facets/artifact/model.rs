@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::name::{ArtifactRef, Key};
-use super::record::Usage;
+use super::usage::Usage;
 use crate::base::units::Time;
 use crate::storage::cas::Cas;
 use crate::storage::tree::{Entry, Node, Snapshot};

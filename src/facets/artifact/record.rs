@@ -6,32 +6,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::anchor::anchored_until;
 use super::model::Artifact;
-use super::name::ArtifactRef;
+use super::name::{ArtifactRef, is_record_key};
 use super::proto;
+use super::usage::{Usage, anchored_until};
+use crate::base::parallel::map_requests;
 use crate::base::units::{Time, now};
 use crate::storage::cas::Digest;
-use crate::storage::store::{Change, Slot};
+use crate::storage::store::{Change, Slot, Store};
 use crate::storage::tree::Snapshot;
 use crate::{Error, Result};
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Usage {
-    pub(super) stored: Time,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(super) read: Option<Time>,
-}
-
-impl Usage {
-    pub(super) fn fresh() -> Self {
-        Self { stored: now(), read: None }
-    }
-
-    pub(super) fn last(self) -> Time {
-        self.read.map_or(self.stored, |read| read.max(self.stored))
-    }
-}
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct ArtifactRecord {
@@ -115,4 +99,21 @@ impl ArtifactRecord {
             (None, None) => Change::Keep,
         }
     }
+}
+
+pub(crate) fn find_strong(store: &Store, name: &ArtifactRef) -> Result<Option<Artifact>> {
+    ArtifactRecord::artifact_in(&store.slot(&name.record_key())?)
+}
+
+pub(super) fn list_under(store: &Store, dir: &str) -> Result<Vec<Artifact>> {
+    let mut objects = store.objects().list(dir)?;
+    objects.retain(|object| is_record_key(&object.key));
+    let load = |key: &str| ArtifactRecord::artifact_in(&store.slot(key)?);
+    let mut artifacts: Vec<_> =
+        map_requests(&objects, |object| load(&object.key))?.into_iter().flatten().collect();
+    artifacts.sort_by_cached_key(|artifact| {
+        let ArtifactRef { project, element, key } = artifact.name().clone();
+        (project, element, artifact.created(), key)
+    });
+    Ok(artifacts)
 }

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::alias::Alias;
+use super::find::{get, list};
 use super::model::{Artifact, Part};
 use super::name::ArtifactRef;
 use super::record::ArtifactRecord;
-use super::{get, list};
 use crate::base::failpoint::failpoint;
 use crate::base::units::age;
 use crate::storage::store::{Change, Store};

@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
+use super::facet::Artifacts;
 use super::retention::{Expiry, Trim, delete};
 use super::*;
 use crate::base::progress::Progress;
 use crate::base::units::now;
+use crate::storage::facet::Facet;
 use crate::storage::host::Host;
 use crate::storage::store::Change;
 use crate::storage::tree::FileName;
@@ -55,7 +57,7 @@ impl Fixture {
     }
 
     fn roots(&self) -> Vec<String> {
-        let roots = roots(&self.host.store).unwrap();
+        let roots = Artifacts.roots(&self.host.store).unwrap();
         assert!(roots.iter().all(|root| root.account == "artifacts/p"));
         roots.iter().map(|root| root.name.strip_prefix("artifacts/p/e/").unwrap().to_owned()).collect()
     }
@@ -88,7 +90,7 @@ fn what_was_read_outlives_a_trim_a_replacement_and_expiry() {
     assert_eq!(fixture.roots().len(), 8);
     Expiry { older_than: None, max_size: Some(0), dry_run: false }.apply(store, |_| Ok(())).unwrap();
     assert_eq!(find(store, &name("k")).unwrap(), None);
-    let kept: Vec<_> = roots(store).unwrap().into_iter().map(|root| root.snapshot).collect();
+    let kept: Vec<_> = Artifacts.roots(store).unwrap().into_iter().map(|root| root.snapshot).collect();
     assert!(kept.len() == 4 && failure.parts().values().all(|part| kept.contains(part)));
 
     fixture.edit("k", |record| (0..4).for_each(|at| record["retired"][at]["until"] = hours_ago(0)));
@@ -124,7 +126,11 @@ fn a_record_of_a_later_version_stops_collection() {
         record["message"]["hex"] = hex::encode(&later).into();
         record["message"]["digest"] = crate::storage::cas::Digest::of(&later).to_string().into();
     });
-    assert!(roots(&fixture.host.store).is_err_and(|error| error.to_string().contains("record version 2")));
+    assert!(
+        Artifacts
+            .roots(&fixture.host.store)
+            .is_err_and(|error| error.to_string().contains("record version 2"))
+    );
     assert!(delete(&fixture.host.store, &name("k")).is_err());
 }
 

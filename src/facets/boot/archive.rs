@@ -8,7 +8,7 @@ use std::io::{self, BufRead, BufReader, Read};
 use liblzma::stream::{CONCATENATED, Stream};
 use tar::EntryType;
 
-use super::manifest::Files;
+use super::served::Files;
 use super::stream::Item;
 use crate::base::text::show;
 use crate::storage::cas::Writer;

@@ -8,52 +8,19 @@ use serde::{Deserialize, Serialize};
 
 use super::config::Source;
 use super::place::Place;
+use super::rule::Rule;
 use super::stream::Item;
 use crate::{Error, Result};
 
 const MAX_PLACES: usize = 100_000;
 
-#[derive(Clone, Copy, PartialEq, Deserialize)]
-#[serde(try_from = "String")]
-pub(super) enum Rule {
-    SourcesOrder,
-    FewerSubarches,
-    MoreSubarches,
-    Newest,
-}
-
-impl Rule {
-    pub(super) const DEFAULT: [Self; 2] = [Self::SourcesOrder, Self::FewerSubarches];
-    const ALL: [Self; 4] = [Self::SourcesOrder, Self::FewerSubarches, Self::MoreSubarches, Self::Newest];
-
-    fn name(self) -> &'static str {
-        match self {
-            Self::SourcesOrder => "sources_order",
-            Self::FewerSubarches => "num_subarches(less)",
-            Self::MoreSubarches => "num_subarches(more)",
-            Self::Newest => "newest",
-        }
-    }
-
-    /// The better candidate is the lesser.
-    fn compare(self, a: &Candidate, b: &Candidate) -> Ordering {
-        match self {
-            Self::SourcesOrder => a.source.cmp(&b.source),
-            Self::FewerSubarches => a.subarches.cmp(&b.subarches),
-            Self::MoreSubarches => b.subarches.cmp(&a.subarches),
-            Self::Newest => b.version.cmp(&a.version),
-        }
-    }
-}
-
-impl TryFrom<String> for Rule {
-    type Error = Error;
-
-    fn try_from(text: String) -> Result<Self> {
-        Self::ALL.into_iter().find(|rule| rule.name() == text.replace(' ', "")).ok_or_else(|| {
-            let known = Self::ALL.map(Self::name).join(", ");
-            Error::bad_input(format!("unknown rule `{text}`, expected one of {known}"))
-        })
+/// The better candidate is the lesser.
+fn compare(rule: Rule, a: &Candidate, b: &Candidate) -> Ordering {
+    match rule {
+        Rule::SourcesOrder => a.source.cmp(&b.source),
+        Rule::FewerSubarches => a.subarches.cmp(&b.subarches),
+        Rule::MoreSubarches => b.subarches.cmp(&a.subarches),
+        Rule::Newest => b.version.cmp(&a.version),
     }
 }
 
@@ -160,7 +127,7 @@ impl Offers {
 
 /// The first rule that tells two candidates apart, and what it says.
 fn decide(rules: &[Rule], a: &Candidate, b: &Candidate) -> (Ordering, &'static str) {
-    let verdict = |rule: Rule| (rule.compare(a, b), rule.name());
+    let verdict = |rule: Rule| (compare(rule, a, b), rule.name());
     let verdicts = rules.iter().copied().map(verdict);
     let mut verdicts = verdicts.chain([(a.product.cmp(&b.product), "product_name")]);
     verdicts.find(|(order, _)| order.is_ne()).unwrap_or(verdict(Rule::SourcesOrder))

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::choose::Rule;
 use super::filter::{Filter, Mask, OneOrMany, Selection};
 use super::mirror::Mirror;
+use super::rule::Rule;
 use crate::base::error::IoContext;
 use crate::base::input::{locate, parse_yaml, read_text};
 use crate::base::text::show_path;

@@ -5,8 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::manifest::Manifest;
-use super::served::Served;
-use super::snapshot::read_files;
+use super::served::{Served, read_files};
 use crate::base::failpoint::failpoint;
 use crate::base::id::Token;
 use crate::base::name::name_type;
@@ -61,7 +60,7 @@ impl Head {
 
     /// That of the current snapshot, which is empty if there is none.
     pub(crate) fn manifest(&self, cas: &Arc<Cas>) -> Result<Manifest> {
-        self.current().map_or(Ok(Manifest::default()), |kept| Manifest::load(cas, kept))
+        self.current().map_or(Ok(Manifest::default()), |kept| Manifest::load(cas, &kept.manifest, &kept.id))
     }
 
     fn resolve(&self, prefix: &str) -> Result<&Kept> {

@@ -1,8 +1,7 @@
 //! The iPXE script of a triplet. It names files by digest, so a client that has read it gets one
 //! version's kernel and initrd, whatever is switched meanwhile.
 
-use super::manifest::Files;
-use super::served::object_link;
+use super::served::{Files, object_link};
 use crate::base::input::decode_text;
 use crate::storage::cas::{Content, Reader};
 use crate::{Error, Result};

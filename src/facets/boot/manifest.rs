@@ -6,17 +6,14 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::choose::Standing;
-use super::head::Kept;
 use super::ipxe;
 use super::place::{ItemName, Place};
+use super::served::Files;
 use crate::storage::cas::{Cas, Content, Writer};
 use crate::storage::tree::{Body, Draft, Meta, Node, Snapshot, Timestamp, TreePath};
 use crate::{Error, Result};
 
 const MANIFEST_FILE: &str = "manifest.json";
-
-/// Files by their paths.
-pub(super) type Files = BTreeMap<String, Content>;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -76,11 +73,11 @@ pub(crate) struct Summary {
 }
 
 impl Manifest {
-    pub(super) fn load(cas: &Arc<Cas>, kept: &Kept) -> Result<Self> {
-        let damaged =
-            |why: String| Error::corrupt(format!("the manifest of boot snapshot {} {why}", kept.id));
-        let reader = kept.manifest.reader(cas);
-        let node = reader.lookup(&kept.manifest.tree.dir, MANIFEST_FILE.as_bytes())?;
+    /// Reads it from `stored`, which belongs to the boot snapshot `id`.
+    pub(super) fn load(cas: &Arc<Cas>, stored: &Snapshot, id: &str) -> Result<Self> {
+        let damaged = |why: String| Error::corrupt(format!("the manifest of boot snapshot {id} {why}"));
+        let reader = stored.reader(cas);
+        let node = reader.lookup(&stored.tree.dir, MANIFEST_FILE.as_bytes())?;
         let content = node.as_ref().and_then(|node| node.body.as_file());
         let bytes = reader.read_all(content.ok_or_else(|| damaged("is missing".into()))?)?;
         serde_json::from_slice(&bytes).map_err(|cause| damaged(format!("is damaged: {cause}")))

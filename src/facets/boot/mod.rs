@@ -8,6 +8,7 @@ mod archive;
 mod checksum;
 mod choose;
 mod config;
+mod facet;
 mod fetch;
 mod filter;
 mod head;
@@ -16,6 +17,7 @@ mod manifest;
 mod mirror;
 mod place;
 mod publish;
+mod rule;
 mod served;
 mod signature;
 mod snapshot;
@@ -25,6 +27,7 @@ mod sync;
 
 pub(crate) use choose::Standing;
 pub(crate) use config::SyncConfig;
+pub(crate) use facet::BootTree;
 pub(crate) use head::{HEAD_KEY, Head, SnapshotId, prune, resume, rollback};
 pub(crate) use manifest::{Manifest, Summary};
 pub(crate) use place::{BOOTLOADERS, CONTROL, ItemName, OBJECTS, Place};
@@ -33,24 +36,12 @@ pub(crate) use served::object_link;
 pub(crate) use snapshot::Outcome;
 pub(crate) use sync::{Plan, sync};
 
-use crate::Result;
-use crate::storage::facet::Root;
-use crate::storage::store::Store;
-
 /// Checks that `bytes` are an index or a products document, signed or not, and counts its entries.
 /// No signature is verified.
 #[cfg(any(test, feature = "fuzz"))]
-pub(crate) fn parse_stream(bytes: &[u8]) -> Result<usize> {
+pub(crate) fn parse_stream(bytes: &[u8]) -> crate::Result<usize> {
     Ok(match stream::parse(&signature::unverified_text(bytes)?)? {
         stream::Document::Index(paths) => paths.len(),
         stream::Document::Products(items) => items.len(),
     })
-}
-
-pub(crate) fn roots(store: &Store) -> Result<Vec<Root>> {
-    let roots = Head::read(store)?.snapshots.into_iter().flat_map(|kept| {
-        let name = format!("boot/snapshots/{}", kept.id);
-        [(format!("{name} (manifest)"), kept.manifest), (name, kept.tree)]
-    });
-    Ok(roots.map(|(name, snapshot)| Root { account: "boot".into(), name, snapshot }).collect())
 }

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use super::head::Head;
 use super::ipxe::SCRIPT;
-use super::manifest::{Files, Published};
+use super::manifest::Published;
 use super::place::{ItemName, Place};
+use super::served::Files;
 use super::snapshot::{Outcome, commit};
 use crate::base::progress::Progress;
 use crate::storage::cas::Writer;

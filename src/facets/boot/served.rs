@@ -1,15 +1,19 @@
 //! The tree that is being served, spelled out in the record so that a lookup needs nothing else.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::manifest::Files;
-use super::place::OBJECTS;
+use super::place::{BOOTLOADERS, CONTROL, OBJECTS};
 use crate::base::units::{Time, age};
-use crate::storage::cas::{Content, Digest};
-use crate::storage::tree::{Body, Meta, Node, Timestamp};
+use crate::storage::cas::{Cas, Content, Digest};
+use crate::storage::tree::{Body, Meta, Node, Snapshot, Timestamp};
+use crate::{Error, Result};
+
+/// Files by their paths.
+pub(super) type Files = BTreeMap<String, Content>;
 
 /// How long an object stays reachable after it left the tree, even if its snapshot is pruned. A client
 /// may have read a link or a script just before.
@@ -126,6 +130,28 @@ fn group(files: &Files) -> Vec<Group> {
         groups.entry(files).or_default().push(dir.to_owned());
     }
     groups.into_iter().map(|(files, dirs)| Group { dirs, files }).collect()
+}
+
+/// The files that [`write_tree`] was given.
+pub(super) fn read_files(cas: &Arc<Cas>, snapshot: &Snapshot) -> Result<Files> {
+    let (mut files, mut links) = (Files::new(), Vec::new());
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    snapshot.reader(cas).walk(&snapshot.tree.dir, &mut |path, node| {
+        match &node.body {
+            Body::File(content) => files.extend([(text(&path.to_bytes()), *content)]),
+            Body::Symlink(target) => links.push((text(&path.to_bytes()), text(target))),
+            _ => {}
+        }
+        Ok(())
+    })?;
+    for (path, target) in links {
+        let content = files.get(target.trim_start_matches("../")).copied();
+        let content =
+            content.ok_or_else(|| Error::corrupt(format!("a boot snapshot lacks the object of {path}")))?;
+        files.insert(path, content);
+    }
+    files.retain(|path, _| path.starts_with(CONTROL) || path.starts_with(BOOTLOADERS));
+    Ok(files)
 }
 
 #[cfg(test)]

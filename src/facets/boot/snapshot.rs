@@ -1,18 +1,16 @@
 //! Makes a snapshot from a manifest, and switches to it.
 
-use std::sync::Arc;
-
 use super::head::{HEAD_KEY, Head, Kept, SnapshotId};
-use super::manifest::{Files, Manifest};
-use super::place::{BOOTLOADERS, CONTROL, OBJECTS};
+use super::manifest::Manifest;
+use super::place::{BOOTLOADERS, OBJECTS};
 use super::served::{Served, object_link};
+use crate::Result;
 use crate::base::failpoint::failpoint;
 use crate::base::id::new_ksuid;
 use crate::base::units::{Time, now};
-use crate::storage::cas::{Cas, Writer};
+use crate::storage::cas::Writer;
 use crate::storage::store::Change;
 use crate::storage::tree::{Body, Draft, Meta, Node, Snapshot, TreePath};
-use crate::{Error, Result};
 
 /// What a command did, and the snapshot that is served after it.
 pub(crate) enum Outcome {
@@ -75,26 +73,4 @@ fn write_tree(writer: &Writer, served: &Served, time: Time) -> Result<Snapshot> 
         insert(path, node)?;
     }
     Snapshot::of(writer, draft.store(writer, &Meta::plain(0o755, time.into()))?)
-}
-
-/// The files that [`write_tree`] was given.
-pub(super) fn read_files(cas: &Arc<Cas>, snapshot: &Snapshot) -> Result<Files> {
-    let (mut files, mut links) = (Files::new(), Vec::new());
-    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    snapshot.reader(cas).walk(&snapshot.tree.dir, &mut |path, node| {
-        match &node.body {
-            Body::File(content) => files.extend([(text(&path.to_bytes()), *content)]),
-            Body::Symlink(target) => links.push((text(&path.to_bytes()), text(target))),
-            _ => {}
-        }
-        Ok(())
-    })?;
-    for (path, target) in links {
-        let content = files.get(target.trim_start_matches("../")).copied();
-        let content =
-            content.ok_or_else(|| Error::corrupt(format!("a boot snapshot lacks the object of {path}")))?;
-        files.insert(path, content);
-    }
-    files.retain(|path, _| path.starts_with(CONTROL) || path.starts_with(BOOTLOADERS));
-    Ok(files)
 }

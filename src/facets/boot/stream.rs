@@ -182,7 +182,7 @@ mod tests {
     use super::*;
     use crate::facets::boot::parse_stream;
 
-    const PRODUCTS: &[u8] = include_bytes!("../../fixtures/boot/mirror/streams/v1/products.json");
+    const PRODUCTS: &[u8] = include_bytes!("../../../fixtures/boot/mirror/streams/v1/products.json");
 
     #[test]
     fn the_deeper_field_wins_and_aliases_add_fields() {

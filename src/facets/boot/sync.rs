@@ -181,7 +181,7 @@ fn sync_from(
     for kept in others.take(SNAPSHOTS_SEARCHED) {
         // One that cannot be read may have been pruned since, and only costs a download.
         if !plan.missing(&before, &known).is_empty()
-            && let Ok(Manifest { mut downloads, .. }) = Manifest::load(&host.cas, kept)
+            && let Ok(Manifest { mut downloads, .. }) = Manifest::load(&host.cas, &kept.manifest, &kept.id)
         {
             downloads.retain(|key, fetched| {
                 plan.downloads.contains_key(key)

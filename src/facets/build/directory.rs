@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::META_JSON;
 use super::document::Document;
 use super::files;
 use super::fragment::{self, Fragment};
+use super::name::META_JSON;
 use super::record::{Build, BuildRef};
 use crate::Result;
 use crate::base::units::Time;

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use chrono::DateTime;
 use serde_json::Value;
 
-use super::{Arch, BuildId, META_JSON, artifact_of_file, json};
+use super::json;
+use super::name::{Arch, BuildId, META_JSON, artifact_of_file};
 use crate::base::error::IoContext;
 use crate::base::text::show_path;
 use crate::base::units::Time;

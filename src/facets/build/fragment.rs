@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::document::Document;
 use super::files::{self, Contents};
+use super::name::{ArtifactName, BuildName};
 use super::record::BuildRef;
-use super::{ArtifactName, BuildName};
 use crate::base::id::Token;
 use crate::base::parallel::map_requests;
 use crate::base::units::Time;

@@ -11,12 +11,13 @@ use super::directory::Directory;
 use super::document::Input;
 use super::extend::Extension;
 use super::files::Files;
+use super::json;
+use super::name::{
+    Arch, ArtifactName, BUILDS_DIR, BUILDS_JSON, BuildId, META_JSON, StreamName, artifact_of_file,
+};
 use super::record::BuildRef;
 use super::schema::Schema;
 use super::stream::{self, Place};
-use super::{
-    Arch, ArtifactName, BUILDS_DIR, BUILDS_JSON, BuildId, META_JSON, StreamName, artifact_of_file, json,
-};
 use crate::base::error::IoContext;
 use crate::base::progress::Progress;
 use crate::base::text::show_path;

@@ -1,9 +1,9 @@
 //! Moves fragments into their build: one compare-and-swap, and then their deletion.
 
-use super::ArtifactName;
 use super::combine::{Rules, combine};
 use super::files::{self, Contents};
 use super::fragment::{self, Fragment, Waiting};
+use super::name::ArtifactName;
 use super::record::{Build, BuildRef};
 use super::schema::Schema;
 use crate::base::failpoint::failpoint;

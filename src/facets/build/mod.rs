@@ -9,77 +9,20 @@ pub(crate) mod create;
 pub(crate) mod directory;
 pub(crate) mod document;
 pub(crate) mod extend;
+mod facet;
 mod files;
 pub(crate) mod fragment;
 mod images;
 pub(crate) mod import;
 mod json;
 pub(crate) mod merge;
+mod name;
 pub(crate) mod record;
 pub(crate) mod schema;
 pub(crate) mod stream;
 
-use std::fmt;
-
-use serde::{Deserialize, Serialize};
-
-use crate::base::name::{check_name, name_type};
-use crate::storage::facet::{Root, live_records};
-use crate::storage::store::Store;
-use crate::{Error, Result};
-
-pub(crate) const BUILDS_DIR: &str = "builds";
-pub(crate) const BUILDS_JSON: &str = "builds.json";
-pub(crate) const LATEST: &str = "latest";
-const META_JSON: &str = "meta.json";
-
-name_type!(pub(crate) StreamName, "stream name");
-name_type!(pub(crate) BuildId, "build id", check_build_id);
-name_type!(pub(crate) Arch, "architecture");
-name_type!(pub(crate) ArtifactName, "artifact name");
-
-fn check_build_id(what: &str, text: &str) -> Result<()> {
-    if [LATEST, BUILDS_JSON].contains(&text) {
-        return Err(Error::bad_input(format!("{text:?} is not a valid {what}: that name is reserved")));
-    }
-    check_name(what, text)
-}
-
-/// The artifact in a file name of the form `meta.<artifact>.json`.
-fn artifact_of_file(name: &str) -> Option<&str> {
-    name.strip_prefix("meta.")?.strip_suffix(".json")
-}
-
-/// One architecture of one build.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct BuildName {
-    pub(crate) stream: StreamName,
-    pub(crate) id: BuildId,
-    pub(crate) arch: Arch,
-}
-
-impl fmt::Display for BuildName {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}/{}", self.stream, self.id, self.arch)
-    }
-}
-
-/// Fragments are read before builds are listed, because a merge moves files from one to the other.
-pub(crate) fn roots(store: &Store) -> Result<Vec<Root>> {
-    let root = |build: &BuildName, suffix: &str, snapshot| Root {
-        account: format!("{BUILDS_DIR}/{}", build.stream),
-        name: format!("{BUILDS_DIR}/{build}{suffix}"),
-        snapshot,
-    };
-    let mut roots = Vec::new();
-    for (_, fragment) in live_records::<fragment::Fragment>(store, BUILDS_DIR, fragment::is_key)? {
-        roots.push(root(&fragment.build, &format!("/{}", fragment.file_name()), fragment.snapshot));
-    }
-    for (_, build) in live_records::<record::Build>(store, BUILDS_DIR, record::is_key)? {
-        roots.push(root(&build.name, "", build.snapshot));
-    }
-    Ok(roots)
-}
+pub(crate) use facet::Builds;
+pub(crate) use name::{Arch, ArtifactName, BUILDS_DIR, BUILDS_JSON, BuildId, LATEST, StreamName};
 
 #[cfg(test)]
 mod tests {
@@ -87,6 +30,7 @@ mod tests {
 
     use super::*;
     use crate::base::progress::Progress;
+    use crate::storage::facet::Facet;
     use crate::storage::host::Host;
 
     #[test]
@@ -101,7 +45,7 @@ mod tests {
             document::Input::read(&dir.path().join("meta.json"), None).unwrap()
         };
         let listed = || -> Vec<_> {
-            let roots = roots(&host.store).unwrap();
+            let roots = Builds.roots(&host.store).unwrap();
             assert!(roots.iter().all(|root| root.account == "builds/main"));
             roots.into_iter().map(|root| (root.name, root.snapshot.tree.dir.bytes)).collect()
         };

@@ -9,8 +9,9 @@ use std::collections::HashSet;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::json;
+use super::name::{Arch, BUILDS_DIR, BuildId, BuildName, LATEST, StreamName};
 use super::record::{BuildRef, Instance};
-use super::{Arch, BUILDS_DIR, BuildId, BuildName, LATEST, StreamName, json};
 use crate::base::failpoint::failpoint;
 use crate::base::units::{Time, format_time, now};
 use crate::storage::store::{Change, Slot, Store};

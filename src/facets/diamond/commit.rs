@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::record::{Diamond, DiamondRef};
 use super::split::{self, Split, SplitState};
 use super::state::{Decision, Event, Phase};
-use super::{Diamond, DiamondRef};
 use crate::base::failpoint::failpoint;
 use crate::base::id::Token;
 use crate::base::parallel::Ticker;
@@ -15,8 +15,8 @@ use crate::facets::repo::bundle::{Bundle, BundleId, Origin};
 use crate::facets::repo::label::{self, LabelName};
 use crate::facets::repo::latest;
 use crate::storage::cas::Writer;
-use crate::storage::config::Contributor;
 use crate::storage::host::Host;
+use crate::storage::settings::Contributor;
 use crate::storage::store::Store;
 use crate::storage::tree::{CHECKPOINTS_DIR, CONFLICTS_DIR, Dispute, FileName, Side, Snapshot, merge};
 use crate::{Error, ErrorKind, Result};

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use super::record::{Diamond, DiamondId, DiamondRef};
 use super::split::{self, Split, SplitState};
 use super::state::{DEFAULT_LOCK_TIMEOUT, Event};
-use super::{Diamond, DiamondId, DiamondRef};
 use crate::base::failpoint::failpoint;
 use crate::base::parallel::map_requests;
 use crate::base::units::age;

@@ -3,14 +3,14 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::Diamond;
+use super::record::{self, Diamond, DiamondRef};
 use super::split::{self, Split};
 use super::state::Phase;
 use crate::base::units::age;
 use crate::facets::repo::bundle::{self, Bundle, BundleId};
 use crate::facets::repo::label::{self, LabelName};
 use crate::facets::repo::{self, RepoName};
-use crate::storage::config::Contributor;
+use crate::storage::settings::Contributor;
 use crate::storage::store::Store;
 use crate::{Error, ErrorKind, Result};
 
@@ -20,7 +20,7 @@ fn labels_of(store: &Store, bundle: &Bundle) -> Result<Vec<LabelName>> {
 }
 
 fn check_no_diamond_needs(store: &Store, bundle: &Bundle) -> Result<()> {
-    let diamonds = super::list(store, &bundle.repo)?;
+    let diamonds = record::list(store, &bundle.repo)?;
     for diamond in diamonds.iter().filter(|diamond| !diamond.phase.is_finished()) {
         let is_result =
             matches!(&diamond.phase, Phase::Decided { decision, .. } if decision.bundle.id == bundle.id);
@@ -110,7 +110,7 @@ pub(crate) fn prune(store: &Store, repo: &RepoName, rule: &Retention) -> Result<
 pub(crate) fn delete_repo(store: &Store, name: &RepoName, forced_by: Option<&Contributor>) -> Result<()> {
     repo::get(store, name)?;
     let live: Vec<_> =
-        super::list(store, name)?.into_iter().filter(|diamond| !diamond.phase.is_finished()).collect();
+        record::list(store, name)?.into_iter().filter(|diamond| !diamond.phase.is_finished()).collect();
     let bundle_count = bundle::list(store, name)?.len();
     if forced_by.is_none() && bundle_count + live.len() > 0 {
         return Err(Error::conflict(format!(
@@ -122,7 +122,7 @@ pub(crate) fn delete_repo(store: &Store, name: &RepoName, forced_by: Option<&Con
     if forced_by.is_some() {
         live.iter().try_for_each(|diamond| super::cancel(store, &diamond.name, None))?;
         for diamond in store.objects().children(&format!("diamonds/{name}"))? {
-            let held = split::list(store, &super::DiamondRef { repo: name.clone(), id: diamond.parse()? })?;
+            let held = split::list(store, &DiamondRef { repo: name.clone(), id: diamond.parse()? })?;
             held.iter()
                 .filter(|split| split.contents.is_none())
                 .try_for_each(|held| split::discard(store, &held.name))?;

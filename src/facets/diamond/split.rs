@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::record::{Diamond, DiamondRef};
 use super::state::{DEFAULT_LOCK_TIMEOUT, Event, Phase};
-use super::{Diamond, DiamondRef};
 use crate::base::failpoint::failpoint;
 use crate::base::id::{Token, new_ksuid};
 use crate::base::name::name_type;
@@ -18,8 +18,8 @@ use crate::base::units::{Time, now};
 use crate::facets::repo::bundle::{self, BundleId, Origin};
 use crate::storage::cas::pin::PinRecord;
 use crate::storage::cas::{Writer, WriterId};
-use crate::storage::config::Contributor;
 use crate::storage::host::Host;
+use crate::storage::settings::Contributor;
 use crate::storage::store::{Change, Slot, Store};
 use crate::storage::transfer::{Source, UploadOptions};
 use crate::storage::tree::{Snapshot, TimedTree, Uploaded, overlay};

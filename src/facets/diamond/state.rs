@@ -8,7 +8,7 @@ use crate::base::id::Token;
 use crate::base::units::{Time, age, now};
 use crate::facets::repo::bundle::{Bundle, BundleId, Origin};
 use crate::facets::repo::label::LabelName;
-use crate::storage::config::Contributor;
+use crate::storage::settings::Contributor;
 
 pub(crate) const DEFAULT_LOCK_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -77,7 +77,10 @@ pub(super) enum Event<'a> {
 impl Phase {
     /// The state after `event`, or `None` if this state refuses it.
     pub(super) fn after(&self, event: &Event<'_>) -> Option<Self> {
-        use {Event::*, Phase::*};
+        use {
+            Event::{Cancel, ClearStale, Decide, Finish, FinishCancel, Lock, Release, Renew},
+            Phase::{Canceled, Canceling, Committing, Decided, Done, Initialized},
+        };
         Some(match (self, event) {
             (Initialized, Lock(token, _)) => Committing { lock: self::Lock::fresh(*token) },
             (Committing { lock }, Lock(token, timeout)) if lock.is_stale(*timeout) => {

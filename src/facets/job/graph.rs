@@ -7,7 +7,8 @@ use serde::Deserialize;
 use serde::de::{Deserializer, Error as _, MapAccess, Visitor};
 
 use super::manifest::{Dep, MAX_EDGES, MAX_JOBS, Manifest, Planned, show_cycle, too_many};
-use super::{JobName, PackageName, Project, Target, order};
+use super::name::{JobName, PackageName, Project, Target};
+use super::order;
 use crate::base::input::parse_yaml;
 use crate::{Error, Result};
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::manifest::{Dep, MAX_JOBS, Manifest, Planned, too_many};
-use super::{JobName, PackageName, Target};
+use super::name::{JobName, PackageName, Target};
 use crate::{Error, Result};
 
 struct Line<'a> {

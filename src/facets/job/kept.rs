@@ -5,22 +5,21 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Project;
 use super::db::{Claim, Database};
+use super::name::Project;
 use crate::Result;
 use crate::base::failpoint::failpoint;
 use crate::storage::cas::Writer;
-use crate::storage::facet::{Root, live_records};
 use crate::storage::host::Host;
 use crate::storage::store::{Change, Store};
 use crate::storage::tree::Snapshot;
 
-const JOBS_DIR: &str = "jobs";
+pub(super) const JOBS_DIR: &str = "jobs";
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Kept {
-    project: Project,
-    snapshot: Snapshot,
+pub(super) struct Kept {
+    pub(super) project: Project,
+    pub(super) snapshot: Snapshot,
 }
 
 fn publish(writer: &Writer, key: &str, project: &Project, snapshot: Snapshot) -> Result<()> {
@@ -76,23 +75,16 @@ pub(crate) fn prune(store: &Store, database: &Database, age: Duration) -> Result
     release_ended(store, database)
 }
 
-pub(crate) fn roots(store: &Store) -> Result<Vec<Root>> {
-    let root = |(key, kept): (String, Kept)| Root {
-        account: format!("{JOBS_DIR}/{}", kept.project),
-        name: key.trim_end_matches(".yaml").to_owned(),
-        snapshot: kept.snapshot,
-    };
-    Ok(live_records(store, JOBS_DIR, |key| key.ends_with(".yaml"))?.into_iter().map(root).collect())
-}
-
 #[cfg(test)]
 mod tests {
     use std::sync::Arc;
 
     use super::*;
     use crate::facets::job::Graph;
+    use crate::facets::job::Jobs;
     use crate::facets::job::db::{Location, Policy};
     use crate::facets::job::submit::{Submission, submit};
+    use crate::storage::facet::{Facet, Root};
     use crate::storage::tree::TreePath;
 
     #[test]
@@ -112,7 +104,7 @@ mod tests {
         let id = submit(&host, &database, submission).unwrap();
         assert!(prune(&host.store, &database, Duration::ZERO).unwrap().is_empty());
 
-        let [Root { account, snapshot, .. }] = &roots(&host.store).unwrap()[..] else {
+        let [Root { account, snapshot, .. }] = &Jobs.roots(&host.store).unwrap()[..] else {
             panic!("not one root")
         };
         let found =
@@ -120,6 +112,6 @@ mod tests {
         assert!(account == "jobs/core" && found.unwrap().is_some());
         database.cancel(database.resolve_group(&id).unwrap().key).unwrap();
         assert_eq!(prune(&host.store, &database, Duration::ZERO).unwrap(), [id]);
-        assert!(roots(&host.store).unwrap().is_empty());
+        assert!(Jobs.roots(&host.store).unwrap().is_empty());
     }
 }

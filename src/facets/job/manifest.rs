@@ -6,8 +6,8 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::{JobName, PackageName, Project, Target, flatten, habitat, order};
-use crate::base::input::parse_yaml;
+use super::name::{JobName, PackageName, Project, Target, flatten};
+use super::order;
 use crate::{Error, Result};
 
 pub(super) const MAX_JOBS: usize = 100_000;
@@ -77,16 +77,6 @@ pub(super) fn show_cycle<T: Display>(cycle: &[usize], name: impl Fn(usize) -> T)
 }
 
 impl Manifest {
-    /// Reads ours, as YAML or JSON, or Habitat's.
-    pub(crate) fn parse(text: &str) -> Result<Self> {
-        if habitat::recognizes(text) {
-            return habitat::parse(text);
-        }
-        serde_json::from_str(text).or_else(|_| parse_yaml(text)).map_err(|error: Error| {
-            error.hint("give the output of `facetfs job plan --json`, or lines of three tab-separated fields")
-        })
-    }
-
     pub(crate) fn check(&self) -> Result<()> {
         self.edges().map(drop)
     }

@@ -2,13 +2,12 @@
 
 use std::path::Path;
 
-use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::db::report::Job;
 use super::db::{Claim, Database, Materials};
-use super::flatten;
 use super::manifest::Manifest;
+use super::name::flatten;
 use crate::base::id::derive_bytes;
 use crate::base::process::hostname;
 use crate::base::progress::Progress;
@@ -21,19 +20,6 @@ use crate::{Error, ErrorKind, Result};
 const LOG_NAME: &str = "build.log";
 /// With the target after it, the weak key of every success. That gives users a path that stays.
 const WEAK_PREFIX: &str = "newest-";
-
-/// A successful artifact, as the jobs that depend on it need it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Output {
-    pub(super) key: String,
-    pub(super) files: Snapshot,
-}
-
-impl From<&Artifact> for Output {
-    fn from(artifact: &Artifact) -> Self {
-        Self { key: artifact.name().key.to_string(), files: artifact.files().clone() }
-    }
-}
 
 fn name_of(project: &str, package: &str, key: &str) -> Result<ArtifactRef> {
     Ok(ArtifactRef { project: project.parse()?, element: flatten(package).parse()?, key: key.parse()? })

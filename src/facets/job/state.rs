@@ -62,7 +62,9 @@ impl GroupState {
     }
 
     pub(super) fn may_become(self, next: Self) -> bool {
-        use GroupState::*;
+        use GroupState::{
+            Canceled, Canceling, Complete, Created, Dispatching, Failed, FailureCleanup, Queued, Triggered,
+        };
         match (self, next) {
             (Triggered, Created) | (Created, Queued) | (Queued, Dispatching) | (Dispatching, Complete) => {
                 true
@@ -83,7 +85,10 @@ impl JobState {
         [Self::JobFailed, Self::DependencyFailed, Self::JobLost, Self::CancelComplete];
 
     pub(super) fn may_become(self, next: Self) -> bool {
-        use JobState::*;
+        use JobState::{
+            Built, CancelComplete, CancelPending, DependencyFailed, Dispatched, Eligible, JobFailed, JobLost,
+            Pending, Schedulable,
+        };
         match (self, next) {
             (Pending, Schedulable) | (Schedulable | JobLost, Eligible) | (Eligible, Dispatched) => true,
             (Dispatched, Built | JobFailed | JobLost | CancelPending) | (Schedulable, DependencyFailed) => {

@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use super::db::{Database, Inputs, Policy};
 use super::manifest::Manifest;
-use super::results::{self, Output};
-use super::{flatten, kept};
+use super::name::flatten;
+use super::output::Output;
+use super::{kept, results};
 use crate::base::failpoint::failpoint;
 use crate::base::parallel::Ticker;
 use crate::base::progress::Progress;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use super::db::Materials;
-use super::flatten;
+use super::name::flatten;
 use crate::Result;
 use crate::base::error::IoContext;
 use crate::base::files::{ScratchDir, create_private_dir, entries_of, try_lock};

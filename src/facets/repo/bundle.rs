@@ -2,20 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::label::{self, LabelName};
-use super::{RepoName, latest, missing_from};
+use super::record::RepoName;
+use crate::Result;
 use crate::base::failpoint::failpoint;
 use crate::base::id::{Token, new_ksuid};
 use crate::base::name::name_type;
 use crate::base::units::{Time, now};
-use crate::storage::cas::Writer;
-use crate::storage::config::Contributor;
-use crate::storage::facet::{Root, live_records};
-use crate::storage::host::Host;
+use crate::storage::settings::Contributor;
 use crate::storage::store::{Change, Store};
-use crate::storage::transfer::{Source, UploadOptions};
 use crate::storage::tree::Snapshot;
-use crate::{Error, Result};
 
 name_type!(pub(crate) BundleId, "bundle id");
 
@@ -68,42 +63,8 @@ impl Bundle {
     }
 }
 
-fn key(repo: &RepoName, id: &BundleId) -> String {
+pub(super) fn key(repo: &RepoName, id: &BundleId) -> String {
     format!("bundles/{repo}/{id}/bundle.yaml")
-}
-
-pub(crate) struct NewBundle<'a> {
-    pub(crate) repo: &'a RepoName,
-    pub(crate) message: &'a str,
-    pub(crate) label: Option<&'a LabelName>,
-    pub(crate) parents: &'a [String],
-}
-
-pub(crate) fn upload(
-    host: &Host,
-    new: &NewBundle<'_>,
-    source: &Source,
-    options: UploadOptions,
-) -> Result<Bundle> {
-    let store = &host.store;
-    super::get(store, new.repo)?;
-    let parents =
-        new.parents.iter().map(|name| Ok(resolve(store, new.repo, name)?.id)).collect::<Result<_>>()?;
-    let (writer, by) = (Writer::new(&host.cas)?, host.config.contributor());
-    let tree = source.upload(&writer, &UploadOptions { skip_reserved: true, ..options })?.tree;
-    let bundle = Bundle {
-        parents,
-        ..Bundle::new(new.repo, new.message, vec![by.clone()], Snapshot::of(&writer, tree)?)
-    };
-    writer.publish(&bundle.key(), |_| Ok(Change::Put(bundle.clone())))?;
-    let announce = || {
-        latest::advance(store, &bundle, None)?;
-        new.label.map(|name| label::set(store, new.repo, name, &bundle.id, &by, None)).transpose()
-    };
-    announce().map_err(|error| {
-        error.context(format_args!("bundle {} is stored, but its names are not set", bundle.id))
-    })?;
-    Ok(bundle)
 }
 
 pub(crate) fn find(store: &Store, repo: &RepoName, id: &BundleId) -> Result<Option<Bundle>> {
@@ -115,39 +76,6 @@ pub(crate) fn list(store: &Store, repo: &RepoName) -> Result<Vec<Bundle>> {
     let mut bundles: Vec<Bundle> = store.read_each(&format!("bundles/{repo}"), "bundle.yaml")?;
     bundles.sort_by(|a, b| (a.time, &a.id).cmp(&(b.time, &b.id)));
     Ok(bundles)
-}
-
-/// The bundle that `name` stands for: `latest`, an id, a label or a unique prefix of an id, in that order.
-pub(crate) fn resolve(store: &Store, repo: &RepoName, name: &str) -> Result<Bundle> {
-    let found =
-        if name == latest::LATEST { latest::find(store, repo)? } else { find_named(store, repo, name)? };
-    found.ok_or_else(|| {
-        let what =
-            if name == latest::LATEST { "bundle yet".to_owned() } else { format!("bundle or label {name}") };
-        let error = Error::not_found(format!("repo {repo} has no {what}"));
-        missing_from(store, repo, error.hint(format!("see `facetfs bundle list --repo {repo}`")))
-    })
-}
-
-fn find_named(store: &Store, repo: &RepoName, name: &str) -> Result<Option<Bundle>> {
-    if let Some(bundle) = find(store, repo, &name.parse()?)? {
-        return Ok(Some(bundle));
-    }
-    if let Some(id) = label::find(store, repo, &name.parse()?)? {
-        return find(store, repo, &id);
-    }
-    let ids =
-        store.objects().children(&format!("bundles/{repo}"))?.into_iter().filter(|id| id.starts_with(name));
-    let keys: Vec<_> = ids.map(|id| key(repo, &BundleId(id))).collect();
-    let mut matches: Vec<Bundle> = store.read_all(&keys)?;
-    if let [first, second, ..] = &matches[..] {
-        let (count, first, second) = (matches.len(), &first.id, &second.id);
-        return Err(Error::bad_input(format!(
-            "{count} bundles begin with {name}, such as {first} and {second}"
-        ))
-        .hint("give more of the id"));
-    }
-    Ok(matches.pop())
 }
 
 /// Tells whether a bundle exists, and defeats a delete that has not finished. Call it after
@@ -184,12 +112,4 @@ pub(crate) fn delete(store: &Store, bundle: &Bundle, check_unused: impl Fn() -> 
             return Ok(());
         }
     }
-}
-
-pub(crate) fn roots(store: &Store) -> Result<Vec<Root>> {
-    let root = |(_, bundle): (String, Bundle)| {
-        let account = format!("repos/{}", bundle.repo);
-        Root { name: format!("{account}/bundles/{}", bundle.id), account, snapshot: bundle.snapshot }
-    };
-    Ok(live_records(store, "bundles", |key| key.ends_with("/bundle.yaml"))?.into_iter().map(root).collect())
 }

@@ -4,11 +4,11 @@ use serde::{Deserialize, Serialize};
 
 use super::bundle::{self, BundleId};
 use super::latest::LATEST;
-use super::{RepoName, missing_from};
+use super::record::{self, RepoName, missing_from};
 use crate::base::failpoint::failpoint;
 use crate::base::name::{check_name, name_type};
 use crate::base::units::{Time, now};
-use crate::storage::config::Contributor;
+use crate::storage::settings::Contributor;
 use crate::storage::store::{Change, Slot, Store};
 use crate::{Error, Result};
 
@@ -160,7 +160,7 @@ pub(crate) fn remove_all(store: &Store, repo: &RepoName) -> Result<()> {
 /// The key of each label, in any repo, that names a bundle which is gone.
 pub(crate) fn dangling(store: &Store) -> Result<Vec<(String, BundleId)>> {
     let mut dangling = Vec::new();
-    for repo in super::list(store)?.into_iter().map(|repo| repo.name) {
+    for repo in record::list(store)?.into_iter().map(|repo| repo.name) {
         for label in list(store, &repo)? {
             let Some(id) = label.bundle() else { continue };
             // It may have been moved, and its bundle deleted, since it was read.

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::RepoName;
 use super::bundle::{self, Bundle, BundleId};
+use super::record::RepoName;
 use crate::Result;
 use crate::base::units::Time;
 use crate::storage::store::{Change, Store};

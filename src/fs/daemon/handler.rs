@@ -2,9 +2,9 @@
 
 use serde_json::Value;
 
-use super::Daemon;
 use super::control::refresh_mounts;
 use super::protocol::{Peer, Request};
+use super::running::Daemon;
 use crate::facets::diamond::split::{SplitId, SplitRef, SplitState};
 use crate::facets::diamond::{self, CommitRequest, Committed, DiamondRef};
 use crate::fs::view::Gathered;

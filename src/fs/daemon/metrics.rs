@@ -6,7 +6,7 @@ use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Daemon;
+use super::running::Daemon;
 use super::stats::Stats;
 use crate::base::parallel;
 

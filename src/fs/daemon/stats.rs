@@ -1,13 +1,10 @@
 //! What a mount says of itself, to `facetfs status` and to Prometheus.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
-use super::Daemon;
-use crate::base::log::{self, LoggedError};
-use crate::base::text::{show_path, to_text};
+use crate::base::log::LoggedError;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -42,49 +39,4 @@ pub(crate) struct Stats {
     pub(crate) fuse_requests: BTreeMap<String, u64>,
     pub(crate) errors: u64,
     pub(crate) last_error: Option<LoggedError>,
-}
-
-impl Daemon {
-    /// Only the mount's owner sees the last error, which may name a file.
-    pub(super) fn stats(&self, for_owner: bool) -> Stats {
-        let (host, session) = (&self.view.host, &self.session);
-        let (traffic, (errors, last_error)) = (host.store.traffic(), log::errors());
-        let mut stats = Stats {
-            path: to_text(self.point.as_os_str().as_encoded_bytes()),
-            pid: std::process::id(),
-            log: self.log.as_deref().map(show_path),
-            read_only: self.read_only,
-            ending: self.ending.load(Relaxed),
-            passthrough: session.why_no_passthrough().is_none(),
-            passthrough_off_reason: session.why_no_passthrough().map(str::to_owned),
-            passthrough_opens: session.passthrough_opens(),
-            inodes: session.inode_count() as u64,
-            store_requests: traffic.requests.load(Relaxed),
-            store_failures: traffic.failures.load(Relaxed),
-            store_read_bytes: traffic.bytes_read.load(Relaxed),
-            store_written_bytes: traffic.bytes_written.load(Relaxed),
-            fuse_requests: session.request_counts(),
-            pins: self.pins.paths.iter().map(ToString::to_string).collect(),
-            pin_error: self.pins.failure.lock().clone().filter(|_| for_owner),
-            errors,
-            last_error: last_error.filter(|_| for_owner),
-            ..Stats::default()
-        };
-        if let Some(cache) = host.cas.cache() {
-            let (hits, misses) = (cache.hits.load(Relaxed), cache.misses.load(Relaxed));
-            (stats.cache_limit_bytes, stats.cache_used_bytes, stats.cache_hits, stats.cache_misses) =
-                (cache.limit(), cache.used(), hits, misses);
-            stats.cache_hit_rate = (hits + misses > 0).then(|| hits as f64 / (hits + misses) as f64);
-        }
-        for workspace in self.view.workspaces.iter().flat_map(|workspaces| workspaces.unsealed()) {
-            let (split, (bytes, files)) = (&workspace.attempt.split, workspace.waiting());
-            stats.unsealed_splits.push(format!(
-                "repos/{}/diamonds/{}/splits/{}",
-                split.diamond.repo, split.diamond.id, split.id
-            ));
-            stats.waiting_bytes += bytes;
-            stats.waiting_files += files;
-        }
-        stats
-    }
 }

@@ -1,6 +1,7 @@
 //! `artifacts/`: a directory for each strong key, and a link to one for each weak key.
 
-use super::{Child, Folder, View};
+use super::folder::{Child, Folder};
+use super::sources::View;
 use crate::Result;
 use crate::facets::artifact::{self, Artifact, ArtifactRef, ElementName, Part, ProjectName, meta};
 

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Child, Folder, View};
+use super::folder::{Child, Folder};
+use super::sources::View;
 use crate::Result;
 use crate::facets::boot::{BOOTLOADERS, CONTROL, HEAD_KEY, Head, OBJECTS, object_link};
 use crate::storage::cas::Digest;

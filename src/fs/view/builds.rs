@@ -1,6 +1,7 @@
 //! `builds/`: for each stream, a directory laid out as coreos-assembler's own.
 
-use super::{Child, Folder, View};
+use super::folder::{Child, Folder};
+use super::sources::View;
 use crate::Result;
 use crate::base::patience::{Wait, may_wait};
 use crate::facets::build::directory::{Directory, Item};

@@ -10,10 +10,11 @@ use bytes::Bytes;
 use facetfs_mount::{Access, AddEntry, Answer, Attr, Failure, Kind, NewNode, Node, NodeId};
 use parking_lot::Mutex;
 
-use super::View;
 use super::failure::OrErrno;
+use super::sources::View;
 use super::split::SplitNode;
 use super::stored::StoredNode;
+use super::xattrs::DIGEST_XATTR;
 use crate::base::id::derive_bytes;
 use crate::base::parallel::map_requests;
 use crate::base::patience::{Wait, may_wait};
@@ -151,7 +152,7 @@ impl Node for Generated {
     }
 
     fn xattr(&self, name: &[u8]) -> Answer<Option<Vec<u8>>> {
-        let wanted = name == super::DIGEST_XATTR && self.attr.kind == Kind::File;
+        let wanted = name == DIGEST_XATTR && self.attr.kind == Kind::File;
         Ok(wanted.then(|| blake3::hash(&self.bytes).to_string().into()))
     }
 }

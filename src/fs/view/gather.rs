@@ -1,14 +1,15 @@
 //! Follows paths through the view, and finds all that serving a path takes from the store.
 
-use std::any::Any;
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use facetfs_mount::{Kind, Node, NodeId};
 
-use super::folder::FolderNode;
+use super::downcast::downcast;
+use super::folder::{Child, FolderNode};
+use super::sources::View;
 use super::stored::StoredNode;
-use super::{Child, Top, View};
+use super::top::Top;
 use crate::base::parallel::map_requests;
 use crate::base::units::format_size;
 use crate::storage::cas::{Content, Digest, Extent, Item, Reader};
@@ -19,10 +20,6 @@ const MAX_LINKS_FOLLOWED: usize = 40;
 
 /// The nodes from the top of the tree down to some node, each with its path.
 type Trail = Vec<(TreePath, Arc<dyn Node>)>;
-
-pub(super) fn downcast<T: Node>(node: &dyn Node) -> Option<&T> {
-    (node as &dyn Any).downcast_ref()
-}
 
 /// Like [`Node::lookup`], with the cause of a failure.
 fn step(dir: &dyn Node, name: &[u8]) -> Result<Option<Arc<dyn Node>>> {

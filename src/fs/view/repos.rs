@@ -2,8 +2,9 @@
 
 use facetfs_mount::{Access, NewNode};
 
+use super::folder::{Child, Folder};
+use super::sources::View;
 use super::split::new_inode;
-use super::{Child, Folder, View};
 use crate::facets::diamond::split::SplitRef;
 use crate::facets::diamond::{self, DiamondRef};
 use crate::facets::repo::{self, RepoName, bundle, label, latest};

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use facetfs_mount::{Access, AddEntry, Answer, Attr, Caller, Changes, Failure, Kind, NewNode, Node, NodeId};
 
+use super::downcast::downcast;
 use super::failure::OrErrno;
-use super::gather::downcast;
 use super::stored::{StoredNode, attr_of};
-use super::{DIGEST_XATTR, OWN_XATTRS, content_xattr};
+use super::xattrs::{DIGEST_XATTR, OWN_XATTRS, content_xattr};
 use crate::Result;
 use crate::base::id::derive_bytes;
 use crate::base::process::groups_of;

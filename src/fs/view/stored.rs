@@ -7,7 +7,8 @@ use bytes::Bytes;
 use facetfs_mount::{AddEntry, Answer, Attr, Failure, Kind, Node, NodeId};
 
 use super::failure::OrErrno;
-use super::{View, content_xattr};
+use super::sources::View;
+use super::xattrs::{OWN_XATTRS, content_xattr};
 use crate::base::id::derive_bytes;
 use crate::storage::cas::{Content, IndexId, Reader};
 use crate::storage::store::StoreId;
@@ -168,13 +169,6 @@ impl Node for StoredNode {
     }
 
     fn xattr_names(&self) -> Answer<Vec<Vec<u8>>> {
-        Ok(self
-            .node
-            .meta
-            .xattrs
-            .keys()
-            .filter(|name| !name.starts_with(super::OWN_XATTRS))
-            .cloned()
-            .collect())
+        Ok(self.node.meta.xattrs.keys().filter(|name| !name.starts_with(OWN_XATTRS)).cloned().collect())
     }
 }

@@ -69,7 +69,7 @@ impl Workspaces {
     pub(crate) fn start(&self, diamond: &DiamondRef, id: SplitId, root: NewInode) -> Result<()> {
         self.space.wait_for(0)?;
         let store = &self.host.store;
-        let attempt = split::start(store, diamond, Start::Mount(id), self.host.config.contributor(), None)?;
+        let attempt = split::start(store, diamond, Start::Mount(id), self.host.settings.contributor(), None)?;
         self.find(&attempt.split).map_or(Ok(()), |discarded| discarded.sealer.retire())?;
         let is_guest = root.uid != 0 && self.shown_owner.is_none_or(|(uid, _)| root.uid != uid);
         let guest = is_guest.then_some((root.uid, root.gid));

@@ -7,7 +7,6 @@ use std::cell::RefCell;
 use bytes::Bytes;
 use zstd::zstd_safe::{CCtx, DCtx};
 
-use super::pack::Location;
 use crate::base::wire::{Decoder, require};
 use crate::storage::store::MAX_CHUNK_BYTES;
 use crate::{Error, Result};
@@ -106,10 +105,4 @@ pub(crate) fn decode(bytes: &Bytes) -> Result<Bytes> {
     };
     require(raw.len() == header.raw_len, "a frame has the wrong length")?;
     Ok(raw)
-}
-
-/// Decodes the frame of `at` from bytes that were read at `start` in its pack.
-pub(crate) fn decode_within(bytes: &Bytes, start: u64, at: &Location) -> Result<Bytes> {
-    let skip = (u64::from(at.frame_offset) - start) as usize;
-    decode(&bytes.slice(skip.min(bytes.len())..))
 }

@@ -13,7 +13,7 @@ use super::cache::Cache;
 use super::frame;
 use super::ids::{Class, Digest, PackId};
 use super::memory::MemoryCache;
-use super::pack::{Location, MAX_PACK_BYTES};
+use super::pack::{Location, MAX_PACK_BYTES, decode_within};
 use crate::base::parallel::Slots;
 use crate::base::patience::{Wait, may_wait};
 use crate::storage::store::{Store, StoreUrl};
@@ -106,7 +106,7 @@ impl Frames {
         range: Range<u64>,
     ) -> Result<Bytes> {
         let bytes = self.read(at.pack, range.clone())?;
-        let raw = frame::decode_within(&bytes, range.start, at)?;
+        let raw = decode_within(&bytes, range.start, at)?;
         let object = at.extract(&raw, digest)?;
         let raw = if raw.len() < bytes.len() / 2 { Bytes::copy_from_slice(&raw) } else { raw };
         self.decoded.insert((at.pack, at.frame_offset), raw.clone(), raw.len());

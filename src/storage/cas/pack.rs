@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::frame::MAX_FRAME_BYTES;
+use super::frame::{self, MAX_FRAME_BYTES};
 use super::ids::{Class, Digest, PackId};
 use crate::base::wire::{Decoder, Encode, require};
 use crate::storage::store::Store;
@@ -168,4 +168,10 @@ impl Trailer {
         require(u64::from(frame_offset) + (len + FOOTER_BYTES) as u64 == size, "its frames do not fill it")?;
         Ok(Self { class, contents })
     }
+}
+
+/// Decodes the frame of `at` from bytes that were read at `start` in its pack.
+pub(crate) fn decode_within(bytes: &Bytes, start: u64, at: &Location) -> Result<Bytes> {
+    let skip = (u64::from(at.frame_offset) - start) as usize;
+    frame::decode(&bytes.slice(skip.min(bytes.len())..))
 }

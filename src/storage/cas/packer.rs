@@ -2,17 +2,18 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
-use super::Cas;
+use super::handle::Cas;
 use super::ids::{Class, Digest, IndexId, PackId, WriterId};
 use super::pack::{Frame, Location, PackBuilder};
 use super::pin::Pin;
 use crate::Result;
 use crate::base::failpoint::failpoint;
 use crate::base::parallel;
+use crate::base::pool::{Pool, Task};
 
 const PACKS_IN_FLIGHT: usize = 4;
+static UPLOADS: Pool = Pool::new("pack", 32);
 /// An index file is written at either bound, which also bounds what a crash leaves unindexed.
 const ENTRIES_PER_INDEX: usize = 200_000;
 const PACKS_PER_INDEX: usize = 256;
@@ -33,7 +34,7 @@ pub(super) struct Packer {
     writer: WriterId,
     sequence: u32,
     open: [Option<PackBuilder>; 2],
-    uploading: VecDeque<(Class, JoinHandle<Result<Contents>>)>,
+    uploading: VecDeque<(Class, Task<Result<Contents>>)>,
     /// For each class, how many stored packs no index file lists yet, and their contents.
     unindexed: [(usize, Contents); 2],
     pub(super) indexed: Vec<Indexed>,
@@ -66,7 +67,7 @@ impl Packer {
         self.pin.ensure_stored()?;
         self.wait_until(PACKS_IN_FLIGHT - 1)?;
         let store = self.cas.store.clone();
-        let upload = parallel::spawn("pack", move || {
+        let upload = UPLOADS.start(move || {
             let key = pack.id.key();
             let (parts, contents) = pack.finish();
             store.put_immutable(&key, &parts).map(|()| contents)
@@ -79,7 +80,7 @@ impl Packer {
         while self.uploading.len() > in_flight
             && let Some((class, upload)) = self.uploading.pop_front()
         {
-            self.add_stored(class, parallel::join(upload)?)?;
+            self.add_stored(class, upload.join()?)?;
         }
         Ok(())
     }

@@ -5,10 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
-use super::Cas;
-use super::frame::decode_within;
+use super::handle::Cas;
 use super::ids::{Class, Digest, IndexId};
-use super::pack::Location;
+use super::pack::{Location, decode_within};
 use crate::{Error, ErrorKind, Result};
 
 /// Frames this close together are cheaper to read in one request than in two.
@@ -20,6 +19,13 @@ const MAX_RUN_BYTES: u64 = 5 << 20;
 pub(crate) struct Reader {
     pub(super) cas: Arc<Cas>,
     pub(super) hints: Arc<[IndexId]>,
+}
+
+impl Cas {
+    /// A reader that looks in the index files `hints` first.
+    pub(crate) fn reader(self: &Arc<Self>, hints: &[IndexId]) -> Reader {
+        Reader { cas: self.clone(), hints: hints.into() }
+    }
 }
 
 impl Reader {

@@ -115,7 +115,7 @@ impl Reader {
         if content.chunks.is_none() {
             return take(0, &self.single_chunk(content)?);
         }
-        let mut stream = ChunkStream::new(self, content, RangeSet::from([0..content.size]));
+        let mut stream = ChunkStream::new(self, content, std::iter::once(0..content.size).collect());
         while !stream.is_at_end() {
             stream.next_batch()?.iter().try_for_each(|(offset, chunk)| take(*offset, chunk))?;
         }

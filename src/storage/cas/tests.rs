@@ -5,8 +5,8 @@ use proptest::prelude::*;
 use super::index_file::IndexFile;
 use super::pack::Trailer;
 use super::*;
-use crate::ErrorKind;
 use crate::storage::host::Host;
+use crate::{ErrorKind, Result};
 
 pub(crate) fn seeded(cases: u32) -> ProptestConfig {
     ProptestConfig {

@@ -5,12 +5,15 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
 use super::content::{ChunkList, Content};
+use super::frame;
+use super::handle::Cas;
 use super::ids::{Class, Digest, IndexId, PackId, WriterId};
 use super::ledger::Ledger;
 use super::pack::{Frame, Trailer};
@@ -18,7 +21,6 @@ use super::packer::Packer;
 use super::pages::Sink;
 use super::pin::Pin;
 use super::reader::Reader;
-use super::{Cas, frame};
 use crate::base::failpoint::failpoint;
 use crate::base::parallel::{Ticker, map_requests};
 use crate::storage::store::{Change, ChunkSizes, Record, Slot};

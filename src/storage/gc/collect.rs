@@ -13,9 +13,9 @@ use crate::base::failpoint::failpoint;
 use crate::base::id::Token;
 use crate::base::parallel::map_requests;
 use crate::base::units::{age, now};
-use crate::facets::diamond;
 use crate::storage::cas::ledger::{Fate, Ledger};
 use crate::storage::cas::{PackId, Writer};
+use crate::storage::facet::Facets;
 use crate::storage::host::Host;
 use crate::storage::store::Store;
 
@@ -40,17 +40,19 @@ pub(crate) struct GcReport {
     pub(crate) live_bytes: u64,
     pub(crate) replaced_indexes: usize,
     pub(crate) revoked_pins: usize,
-    pub(crate) cleaned_diamonds: usize,
+    /// What the facets cleaned away. Only diamonds have anything.
+    #[serde(rename = "cleaned_diamonds")]
+    pub(crate) cleaned: usize,
 }
 
-pub(crate) fn collect(host: &Host, options: &GcOptions) -> Result<GcReport> {
+pub(crate) fn collect(host: &Host, facets: Facets, options: &GcOptions) -> Result<GcReport> {
     if options.dry_run {
-        return dry_run(host, options);
+        return dry_run(host, facets, options);
     }
     let (store, run, mut report) = (&host.store, Token::random(), GcReport::default());
     let claimed = claim(store, run, options.grace)?;
     failpoint("gc.claimed")?;
-    let mut survey = Survey::take(host).map_err(|error| {
+    let mut survey = Survey::take(host, facets).map_err(|error| {
         let _ = settle(store, run, &claimed, &BTreeSet::new());
         let error = error.context("nothing was deleted");
         if error.kind() == crate::ErrorKind::Corrupt {
@@ -83,15 +85,17 @@ pub(crate) fn collect(host: &Host, options: &GcOptions) -> Result<GcReport> {
     })?;
 
     let timeout = options.pin_timeout.max(options.grace);
-    report.cleaned_diamonds = diamond::clean(store, None, options.grace)?.len();
-    report.revoked_pins = map_requests(&survey.pins, |pin| pins::revoke(store, pin, timeout))?
+    for facet in facets {
+        report.cleaned += facet.clean(store, options.grace)?;
+    }
+    report.revoked_pins = map_requests(&survey.pins, |pin| pins::revoke(store, facets, pin, timeout))?
         .into_iter()
         .filter(|revoked| *revoked)
         .count();
     pins::delete_temporary_files(store, timeout)?;
-    if report.cleaned_diamonds + report.revoked_pins + claimed.len() > 0 {
+    if report.cleaned + report.revoked_pins + claimed.len() > 0 {
         drop(survey);
-        survey = Survey::take(host)?;
+        survey = Survey::take(host, facets)?;
     }
     condemn(host, &survey, &mut report).map(|()| report)
 }
@@ -189,8 +193,9 @@ fn plan(survey: &Survey, moved: &BTreeSet<PackId>, report: &mut GcReport) -> BTr
     dead
 }
 
-fn dry_run(host: &Host, options: &GcOptions) -> Result<GcReport> {
-    let (survey, mut report) = (Survey::take(host)?, GcReport { dry_run: true, ..GcReport::default() });
+fn dry_run(host: &Host, facets: Facets, options: &GcOptions) -> Result<GcReport> {
+    let (survey, mut report) =
+        (Survey::take(host, facets)?, GcReport { dry_run: true, ..GcReport::default() });
     let dead = plan(&survey, &repack::choose(&survey), &mut report);
     let is_ripe =
         |pack: &&PackId| {
@@ -204,8 +209,12 @@ fn dry_run(host: &Host, options: &GcOptions) -> Result<GcReport> {
     report.condemned_packs -= report.deleted_packs;
     report.condemned_bytes -= report.freed_bytes;
     for pin in &survey.pins {
-        report.revoked_pins +=
-            usize::from(pins::is_abandoned(&host.store, pin, options.pin_timeout.max(options.grace))?);
+        report.revoked_pins += usize::from(pins::is_abandoned(
+            &host.store,
+            facets,
+            pin,
+            options.pin_timeout.max(options.grace),
+        )?);
     }
     Ok(report)
 }

@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 use crate::base::parallel::{Slots, map_requests};
 use crate::base::units::Time;
 use crate::storage::cas::index_file::IndexFile;
-use crate::storage::cas::pack::Location;
-use crate::storage::cas::{Class, Digest, INDEXES_DIR, IndexId, PACKS_DIR, PackId, frame};
+use crate::storage::cas::pack::{Location, decode_within};
+use crate::storage::cas::{Class, Digest, INDEXES_DIR, IndexId, PACKS_DIR, PackId};
 use crate::storage::store::{Listed, Store};
 use crate::{Error, Result};
 
@@ -138,7 +138,7 @@ pub(super) fn read_copies(
         let raw = bytes
             .as_ref()
             .ok_or_else(|| Error::corrupt("it is missing"))
-            .and_then(|bytes| frame::decode_within(bytes, start, &in_frame[0].at));
+            .and_then(|bytes| decode_within(bytes, start, &in_frame[0].at));
         in_frame.iter().try_for_each(|copy| {
             take(copy, raw.clone().and_then(|raw| copy.at.extract(&raw, copy.digest)))
         })?;

@@ -7,31 +7,42 @@ use crate::base::failpoint::failpoint;
 use crate::base::id::Token;
 use crate::base::parallel::map_requests;
 use crate::base::units::age;
-use crate::facets::diamond::split::needs_pins;
 use crate::storage::cas::pin::{PINS_DIR, PinRecord};
+use crate::storage::facet::Facets;
 use crate::storage::store::{Change, Store, TEMPORARY_DIR};
 
 pub(super) fn read(store: &Store) -> Result<Vec<PinRecord>> {
     store.read_all(&store.record_keys(PINS_DIR)?)
 }
 
-pub(super) fn is_abandoned(store: &Store, pin: &PinRecord, timeout: Duration) -> Result<bool> {
+pub(super) fn is_abandoned(
+    store: &Store,
+    facets: Facets,
+    pin: &PinRecord,
+    timeout: Duration,
+) -> Result<bool> {
     Ok(pin.revoked
         || match &pin.owner {
-            Some(split) => !needs_pins(store, split)?,
+            Some(owner) => !is_needed_by(store, facets, owner)?,
             None => {
                 age(pin.renewed) >= timeout || pin.process.as_ref().is_some_and(|process| process.is_gone())
             }
         })
 }
 
+fn is_needed_by(store: &Store, facets: Facets, owner: &str) -> Result<bool> {
+    let dir = owner.split('/').next().unwrap_or_default();
+    let facet = facets.iter().find(|facet| facet.directories().contains(&dir));
+    facet.map_or(Ok(true), |facet| facet.needs_pins(store, owner))
+}
+
 /// Revokes a pin if it is abandoned, and tells whether it did. Judging wrongly costs its writer an
 /// error, and nothing else: once the pin is gone, that writer has either published or cannot.
-pub(super) fn revoke(store: &Store, seen: &PinRecord, timeout: Duration) -> Result<bool> {
+pub(super) fn revoke(store: &Store, facets: Facets, seen: &PinRecord, timeout: Duration) -> Result<bool> {
     let key = PinRecord::key(seen.writer);
     let slot = store.update::<PinRecord>(&key, |slot| {
         Ok(match slot.get() {
-            Some(pin) if !pin.revoked && is_abandoned(store, pin, timeout)? => {
+            Some(pin) if !pin.revoked && is_abandoned(store, facets, pin, timeout)? => {
                 Change::Put(PinRecord { revoked: true, ..pin.clone() })
             }
             _ => Change::Keep,

@@ -2,15 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use super::DIRECTORIES;
 use super::inventory::{Copy, Inventory, list_packs};
 use super::mark::Marker;
 use super::pins;
+use super::roots::all_roots;
 use crate::base::failpoint::failpoint;
 use crate::storage::cas::PackId;
 use crate::storage::cas::ledger::{Fate, LEDGER_KEY, Ledger};
 use crate::storage::cas::pin::PinRecord;
-use crate::storage::facet::Root;
+use crate::storage::facet::Facets;
 use crate::storage::host::Host;
 use crate::storage::store::Store;
 use crate::{Error, ErrorKind, Result};
@@ -27,26 +27,6 @@ pub(super) struct Survey {
     keepers: Vec<usize>,
     /// The stored bytes of the keepers in each pack that has any.
     pub(super) kept_bytes: BTreeMap<PackId, u64>,
-}
-
-pub(super) fn all_roots(store: &Store) -> Result<Vec<Root>> {
-    let known = |name: &String| DIRECTORIES.iter().any(|(dir, _)| dir == name) || name == "lost+found";
-    for unknown in store.objects().children("")?.iter().filter(|name| !known(name)) {
-        if !store.record_keys(unknown)?.is_empty() {
-            return Err(Error::other(format!(
-                "the store has records under {unknown}/, which this facetfs does not know"
-            ))
-            .hint("upgrade facetfs on this host, or move that directory out of the store"));
-        }
-    }
-    Ok(DIRECTORIES
-        .iter()
-        .filter_map(|(_, list)| *list)
-        .map(|list| list(store))
-        .collect::<Result<Vec<_>>>()?
-        .into_iter()
-        .flatten()
-        .collect())
 }
 
 /// Runs `look` again where it found damage that another collector's work could explain.
@@ -76,16 +56,16 @@ pub(super) fn despite_collectors<T>(
 }
 
 impl Survey {
-    pub(super) fn take(host: &Host) -> Result<Self> {
-        despite_collectors(&host.store, || Self::take_once(host), |_| false)
+    pub(super) fn take(host: &Host, facets: Facets) -> Result<Self> {
+        despite_collectors(&host.store, || Self::take_once(host, facets), |_| false)
     }
 
-    fn take_once(host: &Host) -> Result<Self> {
+    fn take_once(host: &Host, facets: Facets) -> Result<Self> {
         let store = &host.store;
         let (ledger, listed) = (Ledger::read(store)?, list_packs(store)?);
         let pins = pins::read(store)?;
         failpoint("gc.pins-read")?;
-        let roots = all_roots(store)?;
+        let roots = all_roots(store, facets)?;
         let inventory = Inventory::read(store)?;
 
         let writers: HashSet<_> = pins.iter().map(|pin| pin.writer).collect();

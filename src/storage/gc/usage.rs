@@ -6,8 +6,10 @@ use serde::Serialize;
 
 use super::inventory::Inventory;
 use super::mark::Marker;
-use super::survey::{all_roots, despite_collectors};
+use super::roots::all_roots;
+use super::survey::despite_collectors;
 use crate::Result;
+use crate::storage::facet::Facets;
 use crate::storage::host::Host;
 
 #[derive(Default, Serialize)]
@@ -22,13 +24,13 @@ pub(crate) struct Usage {
     pub(crate) exclusive_bytes: u64,
 }
 
-pub(crate) fn usage(host: &Host) -> Result<Vec<Usage>> {
-    despite_collectors(&host.store, || measure(host), |_| false)
+pub(crate) fn usage(host: &Host, facets: Facets) -> Result<Vec<Usage>> {
+    despite_collectors(&host.store, || measure(host, facets), |_| false)
 }
 
-fn measure(host: &Host) -> Result<Vec<Usage>> {
+fn measure(host: &Host, facets: Facets) -> Result<Vec<Usage>> {
     let mut accounts = BTreeMap::<_, Vec<_>>::new();
-    all_roots(&host.store)?
+    all_roots(&host.store, facets)?
         .into_iter()
         .for_each(|root| accounts.entry(root.account.clone()).or_default().push(root));
     let inventory = Inventory::read(&host.store)?;

@@ -4,32 +4,23 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use serde::Serialize;
 
-use super::DIRECTORIES;
 use super::indexes::IndexWriter;
 use super::inventory::{Inventory, bad_copies, by_pack};
+use super::roots::OWN_RECORD_DIRS;
 use super::survey::despite_collectors;
 use crate::base::parallel::map_requests;
-use crate::facets::repo::label;
 use crate::storage::cas::ledger::{Fate, Ledger};
 use crate::storage::cas::pack::{Location, Trailer};
-use crate::storage::cas::{Class, Digest, INDEXES_DIR, PACKS_DIR, PackId, Reader, Writer};
-use crate::storage::facet::Root;
+use crate::storage::cas::{Class, Digest, PackId, Reader, Writer};
+use crate::storage::facet::{Facets, Problem, Root};
 use crate::storage::host::Host;
-use crate::storage::store::{Store, TEMPORARY_DIR};
+use crate::storage::store::Store;
 use crate::storage::tree::{Body, Dir, Entry, TreePath};
 use crate::{Error, ErrorKind, Result};
 
 pub(crate) struct VerifyOptions {
     pub(crate) read_data: bool,
     pub(crate) repair_from: Option<Host>,
-}
-
-#[derive(Debug, Serialize)]
-pub(crate) struct Problem {
-    /// A snapshot or a record.
-    pub(crate) id: String,
-    pub(crate) path: Option<TreePath>,
-    pub(crate) cause: String,
 }
 
 #[derive(Debug, Default, Serialize)]
@@ -50,14 +41,14 @@ pub(crate) struct VerifyReport {
     sound_packs: BTreeSet<PackId>,
 }
 
-pub(crate) fn verify(host: &Host, options: &VerifyOptions) -> Result<VerifyReport> {
+pub(crate) fn verify(host: &Host, facets: Facets, options: &VerifyOptions) -> Result<VerifyReport> {
     let (mut reindexed_packs, mut repaired_chunks) = (0, 0);
     // A repaired directory shows what is missing below it, so repair goes on until nothing more comes.
     loop {
         reindexed_packs += rebuild_indexes(host)?;
         let report = despite_collectors(
             &host.store,
-            || inspect(host, options.read_data),
+            || inspect(host, facets, options.read_data),
             |report| !report.problems.is_empty(),
         )?;
         let noted = Ledger::change(&host.store, |ledger| {
@@ -122,9 +113,9 @@ fn repair(host: &Host, source: &Host, wanted: &BTreeMap<Digest, Class>) -> Resul
     writer.flush().map(|()| repaired)
 }
 
-fn inspect(host: &Host, read_data: bool) -> Result<VerifyReport> {
+fn inspect(host: &Host, facets: Facets, read_data: bool) -> Result<VerifyReport> {
     let (store, mut report) = (&host.store, VerifyReport::default());
-    let roots = check_records(store, &mut report)?;
+    let roots = check_records(store, facets, &mut report)?;
     let inventory = Inventory::read(store)?;
     let bad = check_packs(store, &inventory, read_data, &mut report)?;
     (report.snapshots, report.packs, report.chunks) =
@@ -158,33 +149,28 @@ fn noting<T>(
     }
 }
 
-fn check_records(store: &Store, report: &mut VerifyReport) -> Result<Vec<Root>> {
+fn check_records(store: &Store, facets: Facets, report: &mut VerifyReport) -> Result<Vec<Root>> {
     let mut roots = Vec::new();
-    for (dir, list_roots) in
-        DIRECTORIES.iter().filter(|(dir, _)| ![PACKS_DIR, INDEXES_DIR, TEMPORARY_DIR].contains(dir))
-    {
-        let keys = store.record_keys(dir)?;
-        for (key, read) in
-            keys.iter().zip(map_requests(&keys, |key| Ok(store.slot::<serde_yaml::Value>(key).map(drop)))?)
-        {
-            noting(read, key, None, &mut report.problems)?;
-        }
-        report.records += keys.len();
-        let listed = list_roots.map_or(Ok(Vec::new()), |list| {
-            list(store).map_err(|error| error.context("its snapshots cannot be checked"))
-        });
-        roots.extend(noting(listed, dir, None, &mut report.problems)?.into_iter().flatten());
-    }
-    for (key, bundle) in
-        noting(label::dangling(store), "labels", None, &mut report.problems)?.into_iter().flatten()
-    {
-        report.problems.push(Problem {
-            id: key,
-            path: None,
-            cause: format!("it names bundle {bundle}, which is gone"),
-        });
+    OWN_RECORD_DIRS.iter().try_for_each(|dir| check_envelopes(store, dir, report))?;
+    for facet in facets {
+        facet.directories().iter().try_for_each(|dir| check_envelopes(store, dir, report))?;
+        let (name, problems) = (facet.directories()[0], &mut report.problems);
+        let listed = facet.roots(store).map_err(|error| error.context("its snapshots cannot be checked"));
+        roots.extend(noting(listed, name, None, problems)?.into_iter().flatten());
+        let found = noting(facet.problems(store), name, None, problems)?;
+        problems.extend(found.into_iter().flatten());
     }
     Ok(roots)
+}
+
+fn check_envelopes(store: &Store, dir: &str, report: &mut VerifyReport) -> Result<()> {
+    let keys = store.record_keys(dir)?;
+    let reads = map_requests(&keys, |key| Ok(store.slot::<serde_yaml::Value>(key).map(drop)))?;
+    for (key, read) in keys.iter().zip(reads) {
+        noting(read, key, None, &mut report.problems)?;
+    }
+    report.records += keys.len();
+    Ok(())
 }
 
 /// Returns the copies that are bad. Packs of trees, and those known to be damaged, are always read.

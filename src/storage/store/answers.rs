@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::Store;
 use super::backend::{Backend, Condition, Listed, Object, Version};
+use super::handle::Store;
 use crate::base::error::IoContext;
 use crate::base::files::{replace_file, sync_dir};
 use crate::base::parallel::map_requests;
@@ -148,6 +148,6 @@ impl Store {
             let answer = known.map_or_else(|| question.put_to(&*backend), Ok)?;
             Ok(answers.lock().0.entry(question).or_insert(answer).clone())
         };
-        (Self { backend: Arc::new(Asking(ask)), ..self.clone() }, recorder)
+        (self.through(Arc::new(Asking(ask))), recorder)
     }
 }

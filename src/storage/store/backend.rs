@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::Result;
 use crate::base::units::Time;
 
+pub(crate) const TEMPORARY_DIR: &str = "tmp";
+
 /// What a backend compares to tell whether an object has changed.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Version {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::backend::{Backend, Condition};
+use super::backend::{Backend, Condition, TEMPORARY_DIR};
 use super::location::StoreUrl;
 use crate::base::id::{Token, hex_id, random_bytes};
 use crate::{Error, Result};
@@ -80,7 +80,7 @@ impl StoreFormat {
 
 /// Shows by trial that the backend refuses the writes that it must refuse.
 pub(crate) fn prove_conditional_writes(backend: &dyn Backend) -> Result<()> {
-    let key = format!("{}/{}", super::TEMPORARY_DIR, Token::random());
+    let key = format!("{}/{}", TEMPORARY_DIR, Token::random());
     let put = |text: &'static str, condition| backend.put(&key, &[Bytes::from(text)], condition);
     let unsound = |fault: &str| {
         Error::other(format!("the backend does not honour conditional writes: it {fault}"))

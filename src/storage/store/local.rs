@@ -14,13 +14,12 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::backend::{Backend, Condition, Listed, Object, Version};
+use super::backend::{Backend, Condition, Listed, Object, TEMPORARY_DIR, Version};
 use super::format::FORMAT_KEY;
 use crate::base::files::{read_range, sync_dir};
 use crate::base::id::Token;
 use crate::{Error, ErrorKind, Result};
 
-pub(crate) const TEMPORARY_DIR: &str = "tmp";
 const LOCK_WAIT: Duration = Duration::from_secs(20);
 const MAX_LISTINGS: usize = 8;
 const CLOCK_TICK: Duration = Duration::from_secs(1);

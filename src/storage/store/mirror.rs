@@ -5,13 +5,15 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::answers::{Answer, Answers, Question};
+use super::answers::{Answer, Answers, Asking, Question};
 use super::backend::Backend;
+use super::handle::Store;
 use super::remembered::Remembered;
 use crate::Result;
 use crate::base::patience::{Wait, may_wait};
@@ -40,7 +42,7 @@ struct Shared {
 }
 
 impl Mirror {
-    pub(super) fn new(store: Arc<dyn Backend>, dir: PathBuf) -> Self {
+    fn new(store: Arc<dyn Backend>, dir: PathBuf) -> Self {
         let (remembered, (held, epoch, down, probing)) =
             (Mutex::new(Remembered::open(dir)), Default::default());
         Self(Arc::new(Shared { store, remembered, held, epoch, down, probing }))
@@ -68,7 +70,7 @@ impl Mirror {
         self.0.remembered.lock().tidy();
     }
 
-    pub(super) fn ask(&self, question: Question) -> Result<Answer> {
+    fn ask(&self, question: Question) -> Result<Answer> {
         let shared = &self.0;
         if let Some(answer) = shared.held.lock().0.get(&question) {
             return Ok(answer.clone());
@@ -105,6 +107,15 @@ impl Mirror {
         }
         self.0.down.store(true, SeqCst);
         None
+    }
+}
+
+impl Store {
+    /// The same store for reading records through a [`Mirror`] that is kept in `dir`.
+    pub(crate) fn mirrored(&self, dir: PathBuf) -> (Self, Mirror) {
+        let mirror = Mirror::new(self.backend.clone(), dir);
+        let asked = mirror.clone();
+        (self.through(Arc::new(Asking(move |question| asked.ask(question)))), mirror)
     }
 }
 

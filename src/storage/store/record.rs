@@ -8,8 +8,8 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::Store;
 use super::backend::{Condition, Version};
+use super::handle::Store;
 use crate::base::id::Token;
 use crate::base::input::MAX_INPUT_BYTES;
 use crate::base::parallel::map_requests;

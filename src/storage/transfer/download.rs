@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use rayon::prelude::*;
+use rayon::iter::{IntoParallelRefIterator, ParallelIterator};
 use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid};
 use rustix::io::Errno;
 
@@ -21,7 +21,7 @@ use crate::base::parallel::{worker_count, worker_pool};
 use crate::base::progress::Progress;
 use crate::base::text::{show, show_path};
 use crate::storage::cas::Reader;
-use crate::storage::tree::*;
+use crate::storage::tree::{Body, Device, Dir, Entry, FileName, Meta, Tree, TreePath};
 use crate::{Error, Result};
 
 const ENTRIES_AT_ONCE: usize = 4096;

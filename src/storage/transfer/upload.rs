@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use rayon::prelude::*;
+use rayon::iter::{IntoParallelRefIterator, ParallelIterator};
 use rustix::fs::{AtFlags, FileType, OFlags, Stat};
 
 use super::selection::Selection;
@@ -25,7 +25,10 @@ use crate::base::progress::Progress;
 use crate::base::text::show_path;
 use crate::storage::cas::{Content, Writer};
 use crate::storage::store::StoreUrl;
-use crate::storage::tree::*;
+use crate::storage::tree::{
+    Body, Device, Entry, FileName, Link, MAX_DEPTH, Meta, Node, TimedDirBuilder, TimedTree, Timestamp,
+    Uploaded, is_reserved_at_root, settle_links, too_deep,
+};
 use crate::{Error, Result};
 
 /// How many entries of one directory are in memory at once.

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::node::*;
+use super::node::{
+    Body, Dir, Entry, FileName, MAX_TARGET_BYTES, MAX_XATTR_BYTES, Meta, Node, Tree, xattr_bytes,
+};
 use super::path::TreePath;
 use crate::storage::cas::{Digest, ListBuilder, Sink};
 use crate::{Error, Result};

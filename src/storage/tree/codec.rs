@@ -1,6 +1,9 @@
 //! The one encoding of a directory entry. `docs/format.md` spells it out.
 
-use super::node::*;
+use super::node::{
+    Body, Device, Dir, Entry, FileName, Link, MAX_NAME_BYTES, MAX_TARGET_BYTES, MAX_XATTR_BYTES, Meta, Node,
+    Timestamp, Xattrs, xattr_bytes,
+};
 use crate::base::wire::{Decoder, Encode, require};
 use crate::storage::cas::{Content, Digest, Item};
 use crate::{Error, Result};

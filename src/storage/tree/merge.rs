@@ -8,11 +8,11 @@ use std::collections::BTreeMap;
 
 use super::build::{DirBuilder, build_dir};
 use super::links::settle_links;
-use super::node::*;
+use super::node::{Body, Dir, Entry, FileName, Meta, Node, Tree, Xattrs};
 use super::path::TreePath;
+use super::snapshot::{Snapshot, union_of_hints};
 use super::times::Uploaded;
 use super::zip::Zip;
-use super::{Snapshot, union_of_hints};
 use crate::Result;
 use crate::base::parallel::map_requests;
 use crate::storage::cas::{Reader, Writer};

@@ -125,7 +125,7 @@ pub(crate) fn xattr_bytes(xattrs: &Xattrs) -> usize {
 }
 
 mod hex_map {
-    use super::*;
+    use super::{BTreeMap, Deserialize, Result, Xattrs};
 
     pub(super) fn serialize<S: serde::Serializer>(map: &Xattrs, to: S) -> Result<S::Ok, S::Error> {
         to.collect_map(map.iter().map(|(name, value)| (hex::encode(name), hex::encode(value))))

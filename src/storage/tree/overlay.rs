@@ -3,8 +3,9 @@
 use super::build::DirBuilder;
 use super::links::settle_links;
 use super::node::{Body, Dir, Entry, Tree};
+use super::path::is_reserved_at_root;
+use super::snapshot::Snapshot;
 use super::zip::Zip;
-use super::{Snapshot, is_reserved_at_root};
 use crate::Result;
 use crate::storage::cas::{Reader, Writer};
 

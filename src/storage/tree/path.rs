@@ -73,3 +73,12 @@ impl serde::Serialize for TreePath {
         to.serialize_str(&to_text(&self.to_bytes()))
     }
 }
+
+pub(crate) const CONFLICTS_DIR: &str = ".conflicts";
+
+pub(crate) const CHECKPOINTS_DIR: &str = ".checkpoints";
+
+/// Whether uploads and seals leave this name out of the root of a bundle or a split.
+pub(crate) fn is_reserved_at_root(name: &FileName) -> bool {
+    [CONFLICTS_DIR, CHECKPOINTS_DIR, ".datamon"].iter().any(|reserved| reserved.as_bytes() == name.as_bytes())
+}

@@ -1,6 +1,6 @@
 //! Looks into trees.
 
-use super::node::*;
+use super::node::{Body, Dir, Entry, Node, Tree};
 use super::path::TreePath;
 use crate::Result;
 use crate::storage::cas::{Class, Reader, Writer};

@@ -3,8 +3,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use proptest::prelude::*;
 
 use super::*;
+use crate::Result;
 use crate::storage::cas::tests::seeded;
-use crate::storage::cas::{Class, Content, Digest, Page, Sink};
+use crate::storage::cas::{Class, Content, Digest, Page, Sink, Writer};
 use crate::storage::host::Host;
 
 /// Keeps nothing, and counts the pages.

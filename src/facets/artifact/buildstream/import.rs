@@ -4,18 +4,19 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::Path;
 use std::time::Duration;
 
-use super::cache::{Cache, LEGACY_REFS_DIR, REFS_DIR, RefFile, if_present};
-use super::messages::{self, Digest, Named, decode};
+use super::cache::{Cache, LEGACY_REFS_DIR, REFS_DIR, if_present};
+use super::found::Found;
+use super::messages::{Digest, Named};
 use super::tree_in::{ImportedTree, TreeImporter, USUAL_MTIME, plain_entry};
 use super::{MESSAGES_SUFFIX, ORIGIN_MESSAGE, ORIGIN_REFS, Report, TREE_SUFFIX, legacy};
 use crate::base::parallel::{worker_count, worker_pool};
 use crate::base::progress::Progress;
 use crate::base::text::show;
-use crate::base::units::{Time, now};
-use crate::facets::artifact::find_strong;
-use crate::facets::artifact::model::{Artifact, EMPTY_PUBLIC, Facts, Outcome, Part};
+use crate::base::units::Time;
+use crate::facets::artifact::model::{Artifact, EMPTY_PUBLIC, Part};
 use crate::facets::artifact::name::{ArtifactRef, Key};
 use crate::facets::artifact::put::{OnSame, announce, assemble, place, small_parts};
+use crate::facets::artifact::record::find_strong;
 use crate::storage::cas::{self, Writer};
 use crate::storage::host::Host;
 use crate::storage::tree::{Body, Entry, FileName, Tree};
@@ -23,50 +24,6 @@ use crate::{Error, ErrorKind, Result};
 
 /// This many artifacts share a writer, and so their packs. It also bounds what an interruption loses.
 const ARTIFACTS_AT_ONCE: usize = 128;
-
-/// An artifact in a cache, before any of its content is read.
-pub(super) struct Found {
-    pub(super) facts: Facts,
-    /// The refs that lead to it.
-    pub(super) refs: Vec<Key>,
-    /// For the older layout, a message that is made up from its directory.
-    pub(super) message: messages::Artifact,
-    /// `None` for the older layout.
-    pub(super) original: Option<Vec<u8>>,
-}
-
-impl Found {
-    pub(super) fn new(name: &ArtifactRef, message: messages::Artifact, modified: Time) -> Result<Self> {
-        if message.strong_key.is_empty() {
-            return Err(Error::corrupt("it has no strong key"));
-        }
-        let facts = Facts {
-            name: name.with_key(&message.strong_key.parse()?),
-            weak_key: Some(&message.weak_key)
-                .filter(|key| !key.is_empty())
-                .map(|key| key.parse())
-                .transpose()?,
-            outcome: Outcome {
-                success: message.build_success,
-                description: message.build_error.clone(),
-                details: message.build_error_details.clone(),
-            },
-            workspaced: message.was_workspaced,
-            dependencies: message.build_deps.iter().cloned().map(Into::into).collect(),
-            created: modified.min(now()),
-        };
-        Ok(Self { facts, refs: vec![name.key.clone()], message, original: None })
-    }
-
-    fn read(name: &ArtifactRef, file: RefFile) -> Result<Self> {
-        let found = Self::new(name, decode(&file.bytes)?, file.modified)?;
-        Ok(Self { original: Some(file.bytes), ..found })
-    }
-
-    fn weak_name(&self) -> Option<ArtifactRef> {
-        self.facts.weak_key.as_ref().map(|key| self.facts.name.with_key(key))
-    }
-}
 
 /// Imports every artifact of the cache at `dir`.
 pub(crate) fn import(host: &Host, dir: &Path, progress: &Progress, report: Report<'_>) -> Result<()> {

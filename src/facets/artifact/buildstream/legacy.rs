@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::de::DeserializeOwned;
 
 use super::cache::{Cache, RefFile, if_present};
-use super::import::Found;
+use super::found::Found;
 use super::messages::{self, Digest, Directory, Named, decode};
 use crate::base::input::{decode_text, parse_yaml};
 use crate::facets::artifact::meta::{self, BuildResult, Keys, Workspaced, WorkspacedDependencies};

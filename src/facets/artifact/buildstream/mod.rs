@@ -13,6 +13,7 @@
 
 mod cache;
 mod export;
+mod found;
 mod import;
 mod legacy;
 mod messages;

@@ -3,17 +3,19 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::groups::GroupKey;
-use super::moves::{Turn, Which};
+use super::database::{Database, millis};
+use super::moves::{GroupKey, Turn, Which};
 use super::sql::{Connection, Row, args, to_json};
-use super::{Database, millis};
 use crate::Result;
 use crate::base::id::Token;
 use crate::facets::job::manifest::{Dep, Planned};
-use crate::facets::job::results::Output;
-use crate::facets::job::state::JobState::*;
-use crate::facets::job::state::{GroupState, JobState};
-use crate::facets::job::{PackageName, Project, Target};
+use crate::facets::job::name::{PackageName, Project, Target};
+use crate::facets::job::output::Output;
+use crate::facets::job::state::GroupState;
+use crate::facets::job::state::JobState::{
+    self, Built, CancelComplete, CancelPending, Dispatched, Eligible, JobFailed, JobLost, Pending,
+    Schedulable,
+};
 use crate::storage::tree::Snapshot;
 
 /// One attempt at one job.

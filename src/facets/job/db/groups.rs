@@ -3,26 +3,16 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use super::moves::Which;
-use super::sql::{Arg, Row, args, to_json};
-use super::{Database, millis};
+use super::database::{Database, millis};
+use super::moves::{GroupKey, Which};
+use super::sql::{Arg, args, to_json};
 use crate::base::id::new_ksuid;
 use crate::facets::job::manifest::{Manifest, Priority};
-use crate::facets::job::results::Output;
+use crate::facets::job::name::{PackageName, Target};
+use crate::facets::job::output::Output;
 use crate::facets::job::state::{GroupState, JobState};
-use crate::facets::job::{PackageName, Target};
 use crate::storage::tree::Snapshot;
 use crate::{Error, ErrorKind, Result};
-
-/// A group's row number, which gives its age. Users never see it.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct GroupKey(i64);
-
-impl GroupKey {
-    pub(super) fn in_row(row: &Row, column: &str) -> Result<Self> {
-        row.int(column).map(Self)
-    }
-}
 
 impl From<GroupKey> for Arg {
     fn from(group: GroupKey) -> Self {
@@ -161,7 +151,7 @@ impl Database {
 
     /// Running jobs end once their workers notice. Canceling twice is no error.
     pub(crate) fn cancel(&self, group: GroupKey) -> Result<()> {
-        use JobState::*;
+        use JobState::{CancelComplete, CancelPending, Dispatched, Eligible, Pending, Schedulable};
         self.write(|turn| match turn.state_of(group)? {
             GroupState::Canceling | GroupState::Canceled => Ok(()),
             state if state.has_ended() => Err(Error::conflict(format!("it has ended as {}", state.name()))),

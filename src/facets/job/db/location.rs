@@ -7,8 +7,8 @@ use url::Url;
 
 use crate::base::error::IoContext;
 use crate::base::text::show_path;
-use crate::storage::config::Config;
 use crate::storage::host::Host;
+use crate::storage::settings::Settings;
 use crate::{Error, Result};
 
 /// It has no `Debug`, which would show the password.
@@ -21,11 +21,11 @@ pub(crate) enum Location {
 impl Location {
     /// From the flag, else from the settings, else this store's own file.
     pub(crate) fn of(host: &Host, flag: Option<&str>) -> Result<Self> {
-        match flag.or(host.config.database.as_deref()) {
+        match flag.or(host.settings.database.as_deref()) {
             Some(text) => Self::parse(text),
-            None => {
-                Ok(Self::Sqlite(Config::data_dir()?.join(format!("jobs/{}.sqlite", host.store.format().id))))
-            }
+            None => Ok(Self::Sqlite(
+                Settings::data_dir()?.join(format!("jobs/{}.sqlite", host.store.format().id)),
+            )),
         }
     }
 

@@ -1,9 +1,18 @@
 //! The only code that changes a state. It checks each move, and records it.
 
-use super::groups::GroupKey;
-use super::sql::{Arg, Connection, args};
+use super::sql::{Arg, Connection, Row, args};
 use crate::facets::job::state::{GroupState, JobState};
 use crate::{Error, Result};
+
+/// A group's row number, which gives its age. Users never see it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct GroupKey(pub(super) i64);
+
+impl GroupKey {
+    pub(super) fn in_row(row: &Row, column: &str) -> Result<Self> {
+        row.int(column).map(Self)
+    }
+}
 
 /// A transaction that holds the writers' lock.
 pub(super) struct Turn<'a> {
@@ -137,7 +146,7 @@ impl Turn<'_> {
 
     /// Ends a group that has nothing left to run.
     pub(super) fn settle(&mut self, group: GroupKey) -> Result<()> {
-        use JobState::*;
+        use JobState::{CancelPending, DependencyFailed, Dispatched, Eligible, Schedulable};
         match self.state_of(group)? {
             GroupState::Dispatching if self.has_any(group, &[Eligible, Dispatched])? => Ok(()),
             GroupState::Dispatching if self.has_any(group, &[Schedulable])? => {

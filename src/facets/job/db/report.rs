@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::Database;
-use super::groups::GroupKey;
+use super::database::Database;
+use super::moves::GroupKey;
 use super::sql::{Connection, Row, args};
 use crate::base::units::Time;
-use crate::facets::job::flatten;
+use crate::facets::job::name::flatten;
 use crate::facets::job::state::{GroupState, JobState};
 use crate::{Error, Result};
 

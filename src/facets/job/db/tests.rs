@@ -1,17 +1,22 @@
 //! The state machines against an SQLite database, with a clock that the tests turn.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+use std::sync::Arc;
 
+use super::database::{MIGRATIONS, millis, schema_version};
 use super::dispatch::Lease;
-use super::groups::GroupKey;
+use super::moves::GroupKey;
 use super::*;
-use crate::facets::job::Target;
 use crate::facets::job::graph::tests::random_graph;
 use crate::facets::job::manifest::{Manifest, Priority};
-use crate::facets::job::results::Output;
+use crate::facets::job::name::Target;
+use crate::facets::job::output::Output;
 use crate::facets::job::state::{GroupState, JobState};
 use crate::storage::cas::Digest;
+use crate::storage::store::StoreId;
 use crate::storage::tree::{Dir, Meta, Snapshot, Tree};
 
 const LEASE: Duration = Duration::from_secs(10);

@@ -3,10 +3,12 @@
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::Duration;
 
-use super::{GcOptions, VerifyOptions, collect, verify};
+use super::ALL;
+use super::repo::bundle::{self, Bundle};
 use crate::base::failpoint;
-use crate::facets::repo::bundle::{self, Bundle};
 use crate::storage::cas::Writer;
+use crate::storage::gc::roots::directories;
+use crate::storage::gc::{GcOptions, VerifyOptions, collect, verify};
 use crate::storage::host::Host;
 use crate::storage::store::Change;
 use crate::storage::tree::{Body, Draft, Meta, Node, Snapshot, TreePath};
@@ -30,7 +32,7 @@ fn publish(host: &Host) -> Result<()> {
 }
 
 fn gc_with(host: &Host, pin_timeout: Duration) -> Result<()> {
-    collect(host, &GcOptions { grace: Duration::ZERO, pin_timeout, dry_run: false }).map(drop)
+    collect(host, ALL, &GcOptions { grace: Duration::ZERO, pin_timeout, dry_run: false }).map(drop)
 }
 
 fn gc(host: &Host) -> Result<()> {
@@ -77,9 +79,7 @@ fn explore(actors: &[Actor], prepare: impl Fn(&Host, &mut [Stepped])) {
     let (host, mut outcomes) = (Host::for_test(dir.path()), (0, 0));
     let mut untried = vec![Vec::new()];
     while let Some(mut schedule) = untried.pop() {
-        super::DIRECTORIES
-            .iter()
-            .for_each(|(name, _)| drop(std::fs::remove_dir_all(dir.path().join("store").join(name))));
+        directories(ALL).for_each(|name| drop(std::fs::remove_dir_all(dir.path().join("store").join(name))));
         publish(&host).unwrap();
         let bundles = || bundle::list(&host.store, &"r".parse().unwrap()).unwrap();
         bundle::delete(&host.store, &bundles()[0], || Ok(())).unwrap();
@@ -100,7 +100,7 @@ fn explore(actors: &[Actor], prepare: impl Fn(&Host, &mut [Stepped])) {
             Err(error) if error.kind() == ErrorKind::Conflict => outcomes.1 += 1,
             Err(error) => panic!("{schedule:?}: {error}"),
         }
-        let report = verify(&host, &VerifyOptions { read_data: true, repair_from: None }).unwrap();
+        let report = verify(&host, ALL, &VerifyOptions { read_data: true, repair_from: None }).unwrap();
         assert!(report.problems.is_empty(), "{schedule:?}: {:?}", report.problems);
         assert_eq!(bundles().len(), usize::from(results[0].is_ok()), "{schedule:?}");
     }

@@ -1,0 +1,40 @@
+//! Finds the bundle that a user means.
+
+use super::bundle::{Bundle, find, key};
+use super::record::{RepoName, missing_from};
+use super::{label, latest};
+use crate::storage::store::Store;
+use crate::{Error, Result};
+
+/// The bundle that `name` stands for: `latest`, an id, a label or a unique prefix of an id, in that order.
+pub(crate) fn resolve(store: &Store, repo: &RepoName, name: &str) -> Result<Bundle> {
+    let found =
+        if name == latest::LATEST { latest::find(store, repo)? } else { find_named(store, repo, name)? };
+    found.ok_or_else(|| {
+        let what =
+            if name == latest::LATEST { "bundle yet".to_owned() } else { format!("bundle or label {name}") };
+        let error = Error::not_found(format!("repo {repo} has no {what}"));
+        missing_from(store, repo, error.hint(format!("see `facetfs bundle list --repo {repo}`")))
+    })
+}
+
+fn find_named(store: &Store, repo: &RepoName, name: &str) -> Result<Option<Bundle>> {
+    if let Some(bundle) = find(store, repo, &name.parse()?)? {
+        return Ok(Some(bundle));
+    }
+    if let Some(id) = label::find(store, repo, &name.parse()?)? {
+        return find(store, repo, &id);
+    }
+    let ids =
+        store.objects().children(&format!("bundles/{repo}"))?.into_iter().filter(|id| id.starts_with(name));
+    let keys: Vec<_> = ids.filter_map(|id| Some(key(repo, &id.parse().ok()?))).collect();
+    let mut matches: Vec<Bundle> = store.read_all(&keys)?;
+    if let [first, second, ..] = &matches[..] {
+        let (count, first, second) = (matches.len(), &first.id, &second.id);
+        return Err(Error::bad_input(format!(
+            "{count} bundles begin with {name}, such as {first} and {second}"
+        ))
+        .hint("give more of the id"));
+    }
+    Ok(matches.pop())
+}

@@ -1,0 +1,182 @@
+//! Starts a mount, and ends it cleanly.
+
+use std::fs::File;
+use std::net::{SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use facetfs_mount::{Kind, MountOptions, Privileges, Session};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use super::chores::device_at;
+use super::detach::Launcher;
+use super::running::Daemon;
+use super::{metrics, pins, point};
+use crate::base::error::IoContext;
+use crate::base::files::{create_private_dir, replace_file, try_lock};
+use crate::base::text::show_path;
+use crate::base::{log, parallel};
+use crate::fs::view::{Mounted, View};
+use crate::fs::workspace::Workspaces;
+use crate::storage::host::Host;
+use crate::storage::settings::Settings;
+use crate::storage::store::StoreUrl;
+use crate::storage::tree::TreePath;
+use crate::{Error, Result};
+
+/// The last daemon on this mount point may still be syncing after its unmount.
+const PREDECESSOR_WAIT: Duration = Duration::from_secs(30);
+
+pub(crate) struct MountRequest {
+    pub(crate) point: PathBuf,
+    pub(crate) subdir: TreePath,
+    pub(crate) read_only: bool,
+    pub(crate) allow_other: bool,
+    pub(crate) no_exec: bool,
+    pub(crate) dev: bool,
+    pub(crate) suid: bool,
+    pub(crate) writers: Option<u32>,
+    pub(crate) cache_size: u64,
+    pub(crate) pins: Vec<TreePath>,
+    pub(crate) metrics: Option<SocketAddr>,
+}
+
+enum End {
+    Unmounted(std::io::Result<()>),
+    Signal,
+}
+
+/// Mounts, tells `launcher` once the tree can be read, and serves until it is unmounted or signalled.
+pub(crate) fn run(settings: &Settings, request: MountRequest, launcher: &mut Launcher) -> Result<()> {
+    let point = point::prepare(&request.point)?;
+    let (host, outage) = Host::open_or_assume(settings)?;
+    outage.inspect(|outage| tracing::warn!("{outage}; serving what is cached until the store is back"));
+    check_not_covered(&host, &point)?;
+    let state = point::state_dir(&host, &point);
+    let _lock = lock_mount_point(&state, &point)?;
+    let listen = |address| {
+        TcpListener::bind(address).map_err(|cause| {
+            Error::other(format!("cannot serve metrics on {address}: {cause}"))
+                .hint("choose another --metrics address")
+        })
+    };
+    let metrics = request.metrics.map(listen).transpose()?;
+    let cache = host.cas.enable_cache(request.cache_size)?.clone();
+    let served = serve(&host, &request, point, &state, launcher, |daemon| {
+        parallel::spawn("tidy", move || cache.tidy());
+        metrics.into_iter().for_each(|listener| metrics::serve(listener, daemon.clone()));
+    });
+    host.cas.close();
+    served
+}
+
+fn serve(
+    host: &Host,
+    request: &MountRequest,
+    point: PathBuf,
+    state: &Path,
+    launcher: &mut Launcher,
+    started: impl FnOnce(&Arc<Daemon>),
+) -> Result<()> {
+    host.cas.warm_up();
+    let view = View::open(host.clone(), Some(state).filter(|_| !request.read_only), request.writers)?;
+    let pins = pins::Pins::start(&view, state, request.pins.clone())?;
+    let (subdir, root) = view.resolve(&request.subdir)?;
+    if !root.attr().is_ok_and(|attr| attr.kind == Kind::Dir) {
+        return Err(Error::bad_input(format!("--subdir {subdir} is not a directory")));
+    }
+    let (end, ended) = crossbeam_channel::unbounded();
+    let is_detached = *launcher == Launcher::Command;
+    watch_signals(is_detached, end.clone())?;
+
+    let MountRequest { read_only, allow_other, no_exec, dev, suid, .. } = *request;
+    let options = MountOptions { source: host.store.url().to_string(), read_only, allow_other, no_exec };
+    let (tree, privileges) =
+        (Arc::new(Mounted { view: view.clone(), root }), Privileges { devices: dev, set_id: suid });
+    let on_end = move |result| drop(end.send(End::Unmounted(result)));
+    let session = Session::mount_with(tree, &point, &options, privileges, on_end).map_err(|cause| {
+        Error::io("mount on", &point, cause).hint("run `facetfs doctor` to check this user's access to FUSE")
+    })?;
+    let log = is_detached.then(|| state.join("log"));
+    let daemon = Arc::new(Daemon {
+        log,
+        view,
+        session,
+        pins,
+        device: device_at(&point),
+        point,
+        subdir,
+        read_only,
+        allow_other,
+        ending: AtomicBool::new(false),
+    });
+    let chores = daemon.start().and_then(|chores| {
+        started(&daemon);
+        launcher.ready(daemon.log.as_deref()).map(|()| chores)
+    });
+    let end = match &chores {
+        Ok(_) => {
+            tracing::info!("serving store {} on {}", host.store.url(), show_path(&daemon.point));
+            ended.recv().unwrap_or(End::Signal)
+        }
+        Err(_) => End::Signal,
+    };
+    daemon.ending.store(true, Relaxed);
+    if matches!(end, End::Signal) {
+        daemon.leave();
+    }
+    daemon.view.mirror.tidy();
+    daemon.view.workspaces.as_ref().map_or(Ok(()), Workspaces::close)?;
+    tracing::info!("unmounted {}", show_path(&daemon.point));
+    match end {
+        End::Unmounted(result) => result.at("serve", &daemon.point),
+        End::Signal => chores.map(drop),
+    }
+}
+
+/// In the foreground, SIGHUP means that the terminal is gone. A daemon has none, and gets it from logrotate.
+fn watch_signals(is_detached: bool, end: crossbeam_channel::Sender<End>) -> Result<()> {
+    let mut signals =
+        signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(Error::from_io)?;
+    parallel::spawn("signals", move || {
+        for signal in signals.forever() {
+            if signal == SIGHUP && is_detached { log::reopen() } else { drop(end.send(End::Signal)) }
+        }
+    });
+    Ok(())
+}
+
+/// The daemon would wait on itself for its own files.
+fn check_not_covered(host: &Host, point: &Path) -> Result<()> {
+    let store =
+        if let StoreUrl::Directory(dir) = host.store.url() { Some(("store", dir.as_path())) } else { None };
+    for (what, dir) in store.into_iter().chain([("state directory", host.state_dir())]) {
+        if dir.canonicalize().is_ok_and(|dir| dir.starts_with(point) || point.starts_with(dir)) {
+            return Err(Error::bad_input(format!(
+                "the mount point {} overlaps the {what} {}",
+                show_path(point),
+                show_path(dir)
+            ))
+            .hint("mount on an empty directory elsewhere"));
+        }
+    }
+    Ok(())
+}
+
+fn lock_mount_point(state: &Path, point: &Path) -> Result<File> {
+    create_private_dir(state)?;
+    let started = Instant::now();
+    loop {
+        if let Some(lock) = try_lock(&state.join("lock"))? {
+            return replace_file(&state.join("point"), point.as_os_str().as_encoded_bytes()).map(|()| lock);
+        }
+        if point::mounted_at(point).is_some() || started.elapsed() > PREDECESSOR_WAIT {
+            return Err(Error::conflict(format!("another daemon is still serving {}", show_path(point)))
+                .hint("unmount it, and end the programs that still use it"));
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}

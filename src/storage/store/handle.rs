@@ -1,0 +1,96 @@
+//! Makes and opens stores.
+
+use std::sync::Arc;
+
+use super::backend::{Backend, Condition};
+use super::format::{FORMAT_KEY, StoreFormat, prove_conditional_writes};
+use super::location::StoreUrl;
+use super::metered::{self, Traffic};
+use super::{cloud, local};
+use crate::base::error::IoContext;
+use crate::{Error, ErrorKind, Result};
+
+#[derive(Clone)]
+pub(crate) struct Store {
+    pub(super) backend: Arc<dyn Backend>,
+    url: StoreUrl,
+    format: StoreFormat,
+    traffic: Arc<Traffic>,
+}
+
+fn connect(url: &StoreUrl, established: bool, traffic: &Arc<Traffic>) -> Result<Arc<dyn Backend>> {
+    let backend: Box<dyn Backend> = match url {
+        StoreUrl::Directory(root) => Box::new(local::LocalBackend::new(root.clone(), established)),
+        StoreUrl::Bucket(url) => Box::new(cloud::CloudBackend::new(url)?),
+    };
+    Ok(Arc::new(metered::Metered::new(backend, traffic.clone())))
+}
+
+impl Store {
+    /// Makes a store at `url` unless there is one, and tells whether it did.
+    pub(crate) fn init(url: &StoreUrl) -> Result<bool> {
+        if let StoreUrl::Directory(root) = url {
+            std::fs::create_dir_all(root).at("create the store directory", root)?;
+        }
+        let backend = connect(url, false, &Arc::default())?;
+        if let Some(existing) = backend.get(FORMAT_KEY)? {
+            return StoreFormat::decode(&existing.bytes, url).map(|_| false);
+        }
+        prove_conditional_writes(&*backend).map_err(|error| error.context(format_args!("store {url}")))?;
+        Ok(backend.put(FORMAT_KEY, &[StoreFormat::generate().encode()], Condition::Absent)?.is_some())
+    }
+
+    /// Opens the store at `url`, or gives `None` if the place answers and holds none.
+    pub(crate) fn open(url: &StoreUrl) -> Result<Option<Self>> {
+        let traffic = Arc::default();
+        let mut backend = connect(url, false, &traffic)?;
+        let object = backend.get(FORMAT_KEY).map_err(|error| match error.kind() {
+            ErrorKind::Denied => error.with_kind(ErrorKind::Unreachable),
+            _ => error,
+        })?;
+        let Some(object) = object else { return Ok(None) };
+        if matches!(url, StoreUrl::Directory(_)) {
+            backend = connect(url, true, &traffic)?;
+        }
+        Ok(Some(Self {
+            backend,
+            url: url.clone(),
+            format: StoreFormat::decode(&object.bytes, url)?,
+            traffic,
+        }))
+    }
+
+    /// Opens a store that cannot be reached now, with the format that it had when last seen.
+    pub(crate) fn assume(url: &StoreUrl, format: StoreFormat) -> Result<Self> {
+        let traffic = Arc::default();
+        Ok(Self { backend: connect(url, true, &traffic)?, url: url.clone(), format, traffic })
+    }
+
+    /// The same store, with every request going to `backend`.
+    pub(super) fn through(&self, backend: Arc<dyn Backend>) -> Self {
+        Self { backend, ..self.clone() }
+    }
+
+    /// Plain objects and listings.
+    pub(crate) fn objects(&self) -> &dyn Backend {
+        &*self.backend
+    }
+
+    /// Stores an object whose name is never reused.
+    pub(crate) fn put_immutable(&self, key: &str, parts: &[bytes::Bytes]) -> Result<()> {
+        let stored = self.backend.put(key, parts, Condition::Always)?;
+        stored.map(drop).ok_or_else(|| Error::unreachable(format!("the store refused to write {key}")))
+    }
+
+    pub(crate) fn url(&self) -> &StoreUrl {
+        &self.url
+    }
+
+    pub(crate) fn format(&self) -> &StoreFormat {
+        &self.format
+    }
+
+    pub(crate) fn traffic(&self) -> &Traffic {
+        &self.traffic
+    }
+}

@@ -26,6 +26,7 @@ pub(crate) fn intercept_on_this_thread(intercept: impl FnMut(&str) + 'static) {
     INTERCEPTOR.set(Some(Box::new(intercept)));
 }
 
+/// A named step of a protocol, at which a test may kill, fail or pause the process.
 pub(crate) fn failpoint(name: &str) -> Result<()> {
     #[cfg(test)]
     INTERCEPTOR.with_borrow_mut(|intercept| intercept.iter_mut().for_each(|intercept| intercept(name)));

@@ -11,6 +11,7 @@ use bytes::Bytes;
 use super::error::{Error, IoContext, Result};
 use super::id::Token;
 
+/// Makes a directory, and those above it, for this user alone.
 pub(crate) fn create_private_dir(path: &Path) -> Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path).at("create the directory", path)
 }
@@ -44,6 +45,7 @@ pub(crate) fn entries_of(dir: &Path) -> impl Iterator<Item = fs::DirEntry> + use
     fs::read_dir(dir).into_iter().flatten().flatten()
 }
 
+/// Makes the names in a directory survive a power loss.
 pub(crate) fn sync_dir(dir: &Path) -> io::Result<()> {
     File::open(dir)?.sync_all()
 }

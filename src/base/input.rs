@@ -16,6 +16,7 @@ pub(crate) const MAX_INPUT_BYTES: u64 = 64 << 20;
 /// depth. This bound is far above that, because brackets in text count towards it too.
 const MAX_OPEN_BRACKETS: usize = 4096;
 
+/// A user's file, unless it is larger than the limit.
 pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let file = File::open(path).at_input("read", path)?;
@@ -32,6 +33,7 @@ pub(crate) fn read_text(path: &Path) -> Result<String> {
     decode_text(&read_bytes(path)?).map_err(|error| error.context(show_path(path)))
 }
 
+/// Parses a user's file, and names it in any error.
 pub(crate) fn read_yaml<T: DeserializeOwned>(path: &Path) -> Result<T> {
     parse_yaml(&read_text(path)?).map_err(|error| error.context(show_path(path)))
 }
@@ -44,6 +46,7 @@ pub(crate) fn locate(dir: &Path, path: &Path) -> PathBuf {
     }
 }
 
+/// Parses a user's text, within the limit of nesting.
 pub(crate) fn parse_yaml<T: DeserializeOwned>(text: &str) -> Result<T> {
     let too_deep = || Error::bad_input("nested deeper than the limit of 128 levels");
     let (mut depth, mut before) = (0_usize, b' ');
@@ -76,6 +79,7 @@ fn shorten(message: String) -> String {
     format!("{} ... {}", &message[..head], &message[tail..])
 }
 
+/// Text in any Unicode encoding, as UTF-8 with LF line ends.
 pub(crate) fn decode_text(bytes: &[u8]) -> Result<String> {
     String::from_utf8(normalize(bytes)?).map_err(|cause| {
         let valid = &cause.as_bytes()[..cause.utf8_error().valid_up_to()];

@@ -14,6 +14,7 @@ pub(crate) struct MountEntry {
     pub(crate) owner: u32,
 }
 
+/// Those that this process can see, in the order of mounting.
 pub(crate) fn facetfs_mounts() -> Vec<MountEntry> {
     let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
     table.split(|byte| *byte == b'\n').filter_map(parse_line).collect()

@@ -4,6 +4,7 @@ use super::error::{Error, Result};
 
 const MAX_NAME_CHARS: usize = 128;
 
+/// Refuses `text`, calling it a `what`, unless it is safe as a key and as a path.
 pub(crate) fn check_name(what: &str, text: &str) -> Result<()> {
     let allowed = |c: char| c.is_ascii_alphanumeric() || "._+-".contains(c);
     let starts_well = text.starts_with(|c: char| c.is_ascii_alphanumeric());

@@ -58,6 +58,7 @@ pub(crate) fn worker_count() -> usize {
     thread::available_parallelism().map_or(2, usize::from).clamp(2, 8)
 }
 
+/// Threads for one operation that keeps them busy.
 pub(crate) fn worker_pool(threads: usize) -> Result<rayon::ThreadPool> {
     rayon::ThreadPoolBuilder::new()
         .num_threads(threads)
@@ -66,6 +67,7 @@ pub(crate) fn worker_pool(threads: usize) -> Result<rayon::ThreadPool> {
         .map_err(|cause| Error::other(format!("cannot start worker threads: {cause}")))
 }
 
+/// For the few threads that last as long as what they serve. Other work goes to a [`Pool`].
 pub(crate) fn spawn<R: Send + 'static>(
     name: &str,
     work: impl FnOnce() -> R + Send + 'static,
@@ -109,6 +111,7 @@ impl Slots {
         Self { free: Mutex::new(count), freed: Condvar::new() }
     }
 
+    /// Waits for a slot.
     pub(crate) fn take(&self) -> HeldSlot<'_> {
         let mut free = self.free.lock();
         self.freed.wait_while(&mut free, |free| *free == 0);

@@ -40,6 +40,7 @@ pub(crate) fn refused() -> Wait {
     REFUSED.get()
 }
 
+/// Fails with `WouldWait` on a thread that is not for this kind of wait.
 pub(crate) fn may_wait(wait: Wait) -> Result<()> {
     if (wait as usize) < ALLOWED_RANKS.get() {
         return Ok(());

@@ -9,6 +9,7 @@ pub(crate) fn show(bytes: impl AsRef<[u8]>) -> String {
     escape(bytes.as_ref(), drives_terminal)
 }
 
+/// A path as it is safe to print.
 pub(crate) fn show_path(path: &Path) -> String {
     show(path.as_os_str().as_bytes())
 }

@@ -21,6 +21,7 @@ pub(crate) fn format_time(time: Time) -> String {
     time.to_rfc3339_opts(SecondsFormat::Secs, true)
 }
 
+/// Reads `30s`, `24h` or `7d`.
 pub(crate) fn parse_duration(text: &str) -> Result<Duration> {
     humantime::parse_duration(text)
         .map_err(|_| Error::bad_input(format!("{text:?} is not a duration: write it like 30s, 24h or 7d")))

@@ -18,6 +18,7 @@ pub(crate) struct Host {
 }
 
 impl Host {
+    /// Opens the configured store. Only the default one is made if it is missing.
     pub(crate) fn open(settings: &Settings) -> Result<Self> {
         let url = settings.store_url()?;
         let remembered = remembered_format_path(settings, &url)?;

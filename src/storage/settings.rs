@@ -42,10 +42,12 @@ pub(crate) struct Settings {
     pub(crate) contributor: PartialContributor,
 }
 
+/// An empty one counts as unset.
 pub(crate) fn variable(name: &str) -> Option<String> {
     env::var(name).ok().filter(|value| !value.is_empty())
 }
 
+/// Our directory under the XDG directory `name`, or under its default.
 pub(crate) fn xdg_dir(name: &str, under_home: &str) -> Result<PathBuf> {
     let named = env::var_os(name).map(PathBuf::from).filter(|dir| dir.is_absolute());
     named.or_else(|| Some(env::home_dir()?.join(under_home))).map(|dir| dir.join("facetfs")).ok_or_else(

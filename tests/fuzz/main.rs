@@ -1,4 +1,4 @@
-//! Links libFuzzer to the targets in `src/fuzz.rs`, which reach decoders that are not public.
+//! Links libFuzzer to the targets in `targets.rs`, which the library includes so that they reach decoders that are not public.
 
 #![no_main]
 

@@ -101,6 +101,7 @@ impl ArtifactRecord {
     }
 }
 
+/// The artifact with this strong key. It is not anchored.
 pub(crate) fn find_strong(store: &Store, name: &ArtifactRef) -> Result<Option<Artifact>> {
     ArtifactRecord::artifact_in(&store.slot(&name.record_key())?)
 }

@@ -148,6 +148,7 @@ impl<'a> Plan<'a> {
     }
 }
 
+/// Fetches what the sources' winners need, and switches to them in one step.
 pub(crate) fn sync(host: &Host, config: &SyncConfig, progress: &Progress) -> Result<Outcome> {
     let staging = Staging::new(host.state_dir());
     for _ in 0..ROUNDS {

@@ -19,6 +19,7 @@ use crate::storage::store::{Change, Store};
 use crate::storage::tree::Snapshot;
 use crate::{Error, Result};
 
+/// Stores a new build with its images, and lists it in its stream.
 pub(crate) fn create(
     host: &Host,
     stream: &StreamName,

@@ -1,4 +1,7 @@
 //! Commit: lock the diamond, merge its done splits, decide, and publish. It touches metadata only.
+//!
+//! The swap that stores the decision is the commit point. Until then the lock can be taken over, and
+//! from then on anyone can finish. The lock is in the record, and is the only one.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -50,31 +53,40 @@ pub(crate) struct Committed {
     pub(crate) warnings: Vec<String>,
 }
 
+/// Makes the diamond's one bundle, or finishes a commit that has decided.
 pub(crate) fn commit(host: &Host, name: &DiamondRef, request: &CommitRequest) -> Result<Committed> {
-    let (store, token) = (&host.store, Token::random());
-    let run = || {
-        let diamond = name.apply(store, &Event::Lock(token, request.lock_timeout))?;
-        let mut renewal = keep_locked(store, name, token, request);
-        failpoint("commit.locked")?;
-        let mut warnings = Vec::new();
-        let decision = if let Phase::Decided { decision, .. } = diamond.phase {
-            warnings.push("finishing an earlier commit, whose message and label stand".to_owned());
-            *decision
-        } else {
-            let (writer, decision) = prepare(host, &diamond, request, &mut warnings)?;
-            // On a slow store, a renewal would land within every try of this swap.
-            drop(renewal);
-            writer.publish(&name.key(), |slot| name.step(store, slot, &Event::Decide(token, &decision)))?;
-            failpoint("commit.decided")?;
-            renewal = keep_locked(store, name, token, request);
-            decision
-        };
-        publish(store, name, &decision, &mut warnings)?;
-        drop(renewal);
-        Ok(Committed { bundle: decision.bundle.id, warnings })
-    };
+    let token = Token::random();
     // Also after a lock that seemed to fail: its reply may only have been lost.
-    run().inspect_err(|_| drop(name.apply(store, &Event::Release(token))))
+    let release = || drop(name.apply(&host.store, &Event::Release(token)));
+    lock_and_commit(host, name, request, token).inspect_err(|_| release())
+}
+
+fn lock_and_commit(
+    host: &Host,
+    name: &DiamondRef,
+    request: &CommitRequest,
+    token: Token,
+) -> Result<Committed> {
+    let store = &host.store;
+    let diamond = name.apply(store, &Event::Lock(token, request.lock_timeout))?;
+    let mut renewal = keep_locked(store, name, token, request);
+    failpoint("commit.locked")?;
+    let mut warnings = Vec::new();
+    let decision = if let Phase::Decided { decision, .. } = diamond.phase {
+        warnings.push("finishing an earlier commit, whose message and label stand".to_owned());
+        *decision
+    } else {
+        let (writer, decision) = prepare(host, &diamond, request, &mut warnings)?;
+        // On a slow store, a renewal would land within every try of this swap.
+        drop(renewal);
+        writer.publish(&name.key(), |slot| name.step(store, slot, &Event::Decide(token, &decision)))?;
+        failpoint("commit.decided")?;
+        renewal = keep_locked(store, name, token, request);
+        decision
+    };
+    publish(store, name, &decision, &mut warnings)?;
+    drop(renewal);
+    Ok(Committed { bundle: decision.bundle.id, warnings })
 }
 
 fn keep_locked(store: &Store, name: &DiamondRef, token: Token, request: &CommitRequest) -> Ticker {

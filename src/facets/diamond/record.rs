@@ -172,6 +172,7 @@ impl Diamond {
     }
 }
 
+/// Opens a diamond under an id that was never used, on the bundle `base` if one is named.
 pub(crate) fn initialize(
     store: &Store,
     repo: &RepoName,

@@ -22,7 +22,7 @@ use crate::storage::host::Host;
 use crate::storage::settings::Contributor;
 use crate::storage::store::{Change, Slot, Store};
 use crate::storage::transfer::{Source, UploadOptions};
-use crate::storage::tree::{Snapshot, TimedTree, Uploaded, overlay};
+use crate::storage::tree::{Snapshot, Uploaded, overlay};
 use crate::{Error, ErrorKind, Result};
 
 const OUTCOME_POLL: Duration = Duration::from_millis(100);
@@ -153,6 +153,7 @@ pub(super) fn list_records(store: &Store, diamond: &DiamondRef) -> Result<Vec<Sp
     store.read_each(&diamond.splits_dir(), "split.yaml")
 }
 
+/// Those that were not discarded.
 pub(crate) fn list(store: &Store, diamond: &DiamondRef) -> Result<Vec<Split>> {
     Ok(list_records(store, diamond)?.into_iter().filter(|split| !split.discarded).collect())
 }
@@ -162,6 +163,7 @@ pub(crate) fn needs_pins(store: &Store, key: &str) -> Result<bool> {
     Ok(store.read::<Split>(key)?.is_some_and(|split| !split.discarded && split.state != SplitState::Done))
 }
 
+/// Records a new run of a split, which fences the earlier ones.
 pub(crate) fn start(
     store: &Store,
     diamond: &DiamondRef,
@@ -226,27 +228,24 @@ impl Attempt {
     /// Uploads a directory as the whole of this run. In a diamond with a base, it is laid over the base.
     pub(crate) fn add(&self, host: &Host, source: &Source, options: UploadOptions) -> Result<()> {
         let store = &host.store;
-        let run = || {
-            let writer = Writer::for_split(&host.cas, self.id, self.split.key())?;
-            writer.salvage(&self.earlier)?;
-            let options = UploadOptions { skip_reserved: true, with_times: true, ..options };
-            // Flushed on failure too, so that a rerun stores nothing twice.
-            let mut timed = source.upload(&writer, &options).inspect_err(|_| drop(writer.flush()))?;
-            if let Some(base) = &self.base {
-                timed.tree = overlay(&writer, base, timed.tree)?;
-            }
-            let contents = self.contents(&writer, timed)?;
-            options.progress.check_stop()?;
-            self.check_sealable(store)?;
-            self.mark_done(&writer, &contents)
-        };
-        run().inspect_err(|_| self.mark_failed(store))?;
+        self.upload_and_mark_done(host, source, options).inspect_err(|_| self.mark_failed(store))?;
         drop_pins(store, self.earlier.iter().chain([&self.id]));
         self.await_verdict(store)
     }
 
-    pub(crate) fn contents(&self, writer: &Writer, timed: TimedTree) -> Result<Contents> {
-        Ok(Contents { snapshot: Snapshot::drawing_on(writer, timed.tree, &self.base)?, times: timed.times })
+    fn upload_and_mark_done(&self, host: &Host, source: &Source, options: UploadOptions) -> Result<()> {
+        let writer = Writer::for_split(&host.cas, self.id, self.split.key())?;
+        writer.salvage(&self.earlier)?;
+        let options = UploadOptions { skip_reserved: true, with_times: true, ..options };
+        // Flushed on failure too, so that a rerun stores nothing twice.
+        let mut timed = source.upload(&writer, &options).inspect_err(|_| drop(writer.flush()))?;
+        if let Some(base) = &self.base {
+            timed.tree = overlay(&writer, base, timed.tree)?;
+        }
+        let snapshot = Snapshot::drawing_on(&writer, timed.tree, &self.base)?;
+        options.progress.check_stop()?;
+        self.check_sealable(&host.store)?;
+        self.mark_done(&writer, &Contents { snapshot, times: timed.times })
     }
 
     fn own<'a>(&self, slot: &'a Slot<Split>) -> Result<&'a Split> {
@@ -280,6 +279,7 @@ impl Attempt {
         Ok(self.own(&store.slot(&self.split.key())?)?.state == SplitState::Done)
     }
 
+    /// Publishes the split's tree, which has passed through `writer`. It may be repeated.
     pub(crate) fn mark_done(&self, writer: &Writer, contents: &Contents) -> Result<()> {
         writer.publish(&self.split.key(), |slot| {
             let split = self.own(slot)?;

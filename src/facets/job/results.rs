@@ -110,6 +110,7 @@ pub(crate) enum Log {
     Tail(String),
 }
 
+/// A job's stored log, or the tail that its worker last sent.
 pub(crate) fn log(host: &Host, database: &Database, job: &Job) -> Result<Log> {
     let Some(name) = &job.artifact else {
         if job.started.is_none() {

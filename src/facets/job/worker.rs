@@ -81,6 +81,7 @@ fn patiently<T>(give_up: impl Fn() -> bool, mut work: impl FnMut() -> Result<T>)
 }
 
 impl Worker<'_> {
+    /// Takes jobs until it is stopped or, if so asked, until none is left.
     pub(crate) fn run(&self) -> Result<()> {
         tracing::info!("working for {} from database {}", self.target, self.database.location());
         let (host, database) = (self.host.clone(), self.database.clone());

@@ -67,6 +67,7 @@ pub(super) fn key(repo: &RepoName, id: &BundleId) -> String {
     format!("bundles/{repo}/{id}/bundle.yaml")
 }
 
+/// `None` also for one that was deleted.
 pub(crate) fn find(store: &Store, repo: &RepoName, id: &BundleId) -> Result<Option<Bundle>> {
     store.read(&key(repo, id))
 }

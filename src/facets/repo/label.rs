@@ -56,10 +56,12 @@ fn missing(store: &Store, repo: &RepoName, name: &LabelName) -> Error {
     missing_from(store, repo, error.hint(format!("see `facetfs label list --repo {repo}`")))
 }
 
+/// How often the label's record has been written, for [`set`].
 pub(crate) fn generation(store: &Store, repo: &RepoName, name: &LabelName) -> Result<u64> {
     Ok(store.slot::<Label>(&key(repo, name))?.generation())
 }
 
+/// The bundle that the label names now.
 pub(crate) fn find(store: &Store, repo: &RepoName, name: &LabelName) -> Result<Option<BundleId>> {
     Ok(store.read::<Label>(&key(repo, name))?.and_then(|label| label.bundle().cloned()))
 }

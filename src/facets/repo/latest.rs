@@ -20,10 +20,12 @@ fn key(repo: &RepoName) -> String {
     format!("repos/{repo}/latest.yaml")
 }
 
+/// How often `latest` has been written, for [`advance`].
 pub(crate) fn generation(store: &Store, repo: &RepoName) -> Result<u64> {
     Ok(store.slot::<Latest>(&key(repo))?.generation())
 }
 
+/// The last published bundle that still exists.
 pub(crate) fn find(store: &Store, repo: &RepoName) -> Result<Option<Bundle>> {
     let Some(latest) = store.read::<Latest>(&key(repo))? else { return Ok(None) };
     // Once that bundle is deleted, the newest that is left takes its place.

@@ -20,6 +20,7 @@ fn key(name: &RepoName) -> String {
     format!("repos/{name}/repo.yaml")
 }
 
+/// It is a conflict if the repo exists.
 pub(crate) fn create(store: &Store, name: &RepoName, description: Option<String>) -> Result<()> {
     let repo = Repo { name: name.clone(), created: now(), description };
     let created = store.update(&key(name), |slot| match slot.get() {
@@ -35,6 +36,7 @@ pub(crate) fn find(store: &Store, name: &RepoName) -> Result<Option<Repo>> {
     store.read(&key(name))
 }
 
+/// Like [`find`], where absence is an error.
 pub(crate) fn get(store: &Store, name: &RepoName) -> Result<Repo> {
     find(store, name)?.ok_or_else(|| {
         Error::not_found(format!("there is no repo {name} in store {}", store.url()))

@@ -19,6 +19,7 @@ pub(crate) struct NewBundle<'a> {
     pub(crate) parents: &'a [String],
 }
 
+/// Stores a directory as a bundle, and then moves `latest` and the label to it.
 pub(crate) fn upload(
     host: &Host,
     new: &NewBundle<'_>,

@@ -130,6 +130,7 @@ impl Client {
         peer_of(&self.0).is_ok_and(|peer| peer.uid == uid)
     }
 
+    /// Sends the request, and waits for its reply.
     pub(crate) fn call<T: DeserializeOwned>(mut self, request: &Request) -> Result<T> {
         let prompt = matches!(request, Request::Changed { .. } | Request::Refresh | Request::Stats);
         protocol::call(request, |line| {

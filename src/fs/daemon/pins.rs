@@ -3,6 +3,8 @@
 //! A round reads the pinned paths through a view of its own, which notes every record that it asks
 //! for. Once their content is cached, the mount's mirror is made to give exactly those answers. They
 //! are kept on disk, so the same tree is served after a restart, with or without the store.
+//!
+//! Lock order: the round, then the mirror and the cache.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};

@@ -1,6 +1,6 @@
 //! The tree that a mount shows. It needs no kernel: `facetfs-mount` serves it.
 //!
-//! Each top-level directory is one file here, and one line in [`TOP_LEVEL`].
+//! Each top-level directory is one file here, and one line in `top.rs`.
 
 mod artifacts;
 mod boot;

@@ -112,6 +112,7 @@ impl Attributes {
         self.table.journal(&mut state).map(|()| true)
     }
 
+    /// Sets what `changes` has, and moves the ctime.
     pub(crate) fn change(&self, ino: Ino, changes: &AttributeChanges, in_group: InGroup<'_>) -> Result<()> {
         let mut state = self.table.lock_to_change(ino)?;
         let (inode, now) = (state.edit(ino)?, Timestamp::now());

@@ -124,6 +124,7 @@ impl FileEditor {
         Ok(())
     }
 
+    /// The last close offers the file for upload.
     pub(crate) fn close(&self, ino: Ino) -> Result<()> {
         let mut state = self.table.lock();
         let file = state.file(ino)?;
@@ -159,6 +160,7 @@ impl FileEditor {
         self.edit(ino, range_of(offset, len)?, Edit::Allocate(FallocateFlags::from_bits_retain(mode as u32)))
     }
 
+    /// Sets the size, whether or not the file is open.
     pub(crate) fn truncate(&self, ino: Ino, size: u64) -> Result<()> {
         let whole = range_of(0, size)?;
         // It may come by path, with the file not open.

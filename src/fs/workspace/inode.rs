@@ -50,6 +50,7 @@ pub(super) struct DirData {
     children: BTreeMap<(u64, FileName), Ino>,
 }
 
+/// A name's lasting offset in a listing.
 pub(crate) fn position_of(name: &[u8]) -> u64 {
     (u64::from_le_bytes(derive_bytes(&[name])) >> 2) + 1
 }

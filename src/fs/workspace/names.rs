@@ -166,6 +166,7 @@ impl Names {
         self.table.hold(&mut state, ino)
     }
 
+    /// Gives an inode of this split another name.
     pub(crate) fn link(&self, dir: Ino, name: &FileName, ino: Ino) -> Result<()> {
         let (mut state, now) = (self.lock_loaded(&[dir])?, Timestamp::now());
         self.table.check_writable(&mut state)?;
@@ -181,6 +182,7 @@ impl Names {
         self.table.journal(&mut state)
     }
 
+    /// Both `unlink` and `rmdir`.
     pub(crate) fn remove(&self, dir: Ino, name: &FileName) -> Result<()> {
         let (mut state, now) = (self.lock_loaded(&[dir])?, Timestamp::now());
         self.table.check_writable(&mut state)?;

@@ -92,6 +92,7 @@ impl Workspaces {
         Ok(())
     }
 
+    /// A split that this mount is writing, or has sealed and still holds.
     pub(crate) fn find(&self, split: &SplitRef) -> Option<Arc<Workspace>> {
         match self.splits.lock().get(split)? {
             Listed::Live(workspace, _) => Some(workspace.clone()),

@@ -5,9 +5,30 @@ use std::sync::Arc;
 use super::ids::{Class, Digest};
 use super::pages::{Item, Page};
 use super::reader::Reader;
-use crate::Result;
+use crate::{Error, Result};
+
+impl<T: Item> Page<T> {
+    fn child(&self, reader: &Reader, at: usize) -> Result<Arc<Self>> {
+        let child = &self.children[at];
+        let page = reader.page::<T>(child.digest)?;
+        let fits = page.level + 1 == self.level
+            && page.weight() == child.weight
+            && page.key(0) == &*child.first_key
+            && (!T::KEYED
+                || self
+                    .children
+                    .get(at + 1)
+                    .is_none_or(|next| page.key(page.ends.len() - 1) < &*next.first_key));
+        if fits {
+            Ok(page)
+        } else {
+            Err(Error::corrupt(format!("page {} does not fit its parent", child.digest)))
+        }
+    }
+}
 
 impl Reader {
+    /// One page of a list, checked and decoded.
     pub(crate) fn page<T: Item>(&self, digest: Digest) -> Result<Arc<Page<T>>> {
         if let Some(Ok(page)) = self.cas.pages.get(&digest).map(Arc::downcast) {
             return Ok(page);
@@ -20,6 +41,7 @@ impl Reader {
         Ok(page)
     }
 
+    /// The item with this key, read along one path of pages.
     pub(crate) fn find_item<T: Item>(&self, root: Digest, key: &[u8]) -> Result<Option<T>> {
         let mut page = self.page::<T>(root)?;
         while page.level > 0 {

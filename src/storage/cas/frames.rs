@@ -1,4 +1,8 @@
 //! Gets frames from memory, the disk cache or the store, reading ahead where requests are dear.
+//!
+//! Repeated misses in one pack of a bucket widen the request, up to the whole pack.
+//!
+//! Lock order: a pack's count of misses, a slot for a whole pack, the caches.
 
 use std::num::NonZeroUsize;
 use std::ops::Range;

@@ -1,4 +1,9 @@
 //! Finds objects: in the local index, then in the index files that a snapshot names, then in all.
+//!
+//! An index file is searched by range requests until reading it whole is cheaper. Whatever is read goes
+//! into the local index, which alone gives answers.
+//!
+//! Lock order: an index file's search, a slot for a large load, the local index.
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;

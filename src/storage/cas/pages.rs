@@ -4,10 +4,7 @@
 //! lists have equal digests. A branch gives each child's first key and total weight, so an item can be
 //! found by key or by position with one page for each level.
 
-use std::sync::Arc;
-
 use super::ids::{Class, Digest};
-use super::reader::Reader;
 use crate::base::wire::{Decoder, Encode, require};
 use crate::{Error, Result};
 
@@ -89,30 +86,12 @@ impl<T: Item> Page<T> {
         self.children.iter().map(|child| child.digest)
     }
 
-    fn key(&self, at: usize) -> &[u8] {
+    pub(super) fn key(&self, at: usize) -> &[u8] {
         if self.level == 0 { self.items[at].key() } else { &self.children[at].first_key }
     }
 
     pub(super) fn start(&self, at: usize) -> u64 {
         at.checked_sub(1).map_or(0, |before| self.ends[before])
-    }
-
-    pub(super) fn child(&self, reader: &Reader, at: usize) -> Result<Arc<Self>> {
-        let child = &self.children[at];
-        let page = reader.page::<T>(child.digest)?;
-        let fits = page.level + 1 == self.level
-            && page.weight() == child.weight
-            && page.key(0) == &*child.first_key
-            && (!T::KEYED
-                || self
-                    .children
-                    .get(at + 1)
-                    .is_none_or(|next| page.key(page.ends.len() - 1) < &*next.first_key));
-        if fits {
-            Ok(page)
-        } else {
-            Err(Error::corrupt(format!("page {} does not fit its parent", child.digest)))
-        }
     }
 }
 

@@ -29,6 +29,7 @@ impl Cas {
 }
 
 impl Reader {
+    /// The bytes with this digest, from the nearest copy that is sound.
     pub(crate) fn object(&self, class: Class, digest: Digest) -> Result<Bytes> {
         if let Some(object) = self.cached_object(digest) {
             self.cas.cache().inspect(|cache| _ = cache.hits.fetch_add(1, Relaxed));

@@ -2,6 +2,8 @@
 //!
 //! Every object that a published record reaches must have passed through its writer, by being put or
 //! adopted, so that the writer's pin covers a pack that holds it.
+//!
+//! Lock order: a lane, the packer, the pin, `usable`, the tally.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
@@ -245,6 +247,7 @@ impl Writer {
         }
     }
 
+    /// [`Self::adopt`] for every object of a file.
     pub(crate) fn adopt_content(&self, source: &Reader, content: &Content) -> Result<()> {
         const CHUNKS_PER_REQUEST: usize = 16;
         let mut missing = Vec::new();

@@ -1,4 +1,7 @@
 //! One run of the collector: delete what earlier runs condemned, and condemn what is dead now.
+//!
+//! It takes no lock. A pack goes from condemned to claimed to doomed in the ledger, each by one swap,
+//! and only a doomed pack is deleted. `docs/gc.md` says why that is safe.
 
 use std::collections::{BTreeSet, HashSet};
 use std::time::Duration;
@@ -45,6 +48,7 @@ pub(crate) struct GcReport {
     pub(crate) cleaned: usize,
 }
 
+/// Deletes what earlier runs condemned, and condemns what no root of `facets` needs now.
 pub(crate) fn collect(host: &Host, facets: Facets, options: &GcOptions) -> Result<GcReport> {
     if options.dry_run {
         return dry_run(host, facets, options);
@@ -63,26 +67,13 @@ pub(crate) fn collect(host: &Host, facets: Facets, options: &GcOptions) -> Resul
     })?;
     failpoint("gc.surveyed")?;
 
-    let dead = claimed
-        .iter()
-        .filter(|pack| survey.is_dead(pack) || !survey.inventory.packs.contains_key(pack))
-        .copied()
-        .collect();
+    let is_unneeded = |pack: &&PackId| survey.is_dead(pack) || !survey.inventory.packs.contains_key(pack);
+    let dead = claimed.iter().filter(is_unneeded).copied().collect();
     let doomed = settle(store, run, &claimed, &without_last_good_copies(store, &survey, dead)?)?;
     failpoint("gc.doomed")?;
     report.replaced_indexes = indexes::compact(host, &survey.inventory, &doomed, options.grace)?;
-    map_requests(&Vec::from_iter(&doomed), |pack| store.objects().delete(&pack.key()))?;
-    failpoint("gc.deleted")?;
+    delete_doomed(store, &survey, &doomed)?;
     (report.deleted_packs, report.freed_bytes) = (doomed.len(), survey.size_of(&doomed));
-    // A damaged pack that was missing is in no index file now.
-    let gone = |pack: &PackId| {
-        doomed.contains(pack)
-            || (survey.ledger.damaged.contains(pack) && !survey.inventory.packs.contains_key(pack))
-    };
-    Ledger::change(store, |ledger| {
-        ledger.packs.retain(|pack, _| !doomed.contains(pack));
-        ledger.damaged.retain(|pack| !gone(pack));
-    })?;
 
     let timeout = options.pin_timeout.max(options.grace);
     for facet in facets {
@@ -98,6 +89,20 @@ pub(crate) fn collect(host: &Host, facets: Facets, options: &GcOptions) -> Resul
         survey = Survey::take(host, facets)?;
     }
     condemn(host, &survey, &mut report).map(|()| report)
+}
+
+/// Deletes packs that no index file lists any more, and only then strikes them from the ledger.
+fn delete_doomed(store: &Store, survey: &Survey, doomed: &BTreeSet<PackId>) -> Result<()> {
+    map_requests(&Vec::from_iter(doomed), |pack| store.objects().delete(&pack.key()))?;
+    failpoint("gc.deleted")?;
+    // A damaged pack that was missing is in no index file either.
+    let was_missing =
+        |pack| survey.ledger.damaged.contains(&pack) && !survey.inventory.packs.contains_key(&pack);
+    let strike = |ledger: &mut Ledger| {
+        ledger.packs.retain(|pack, _| !doomed.contains(pack));
+        ledger.damaged.retain(|pack| !doomed.contains(pack) && !was_missing(*pack));
+    };
+    Ledger::change(store, strike).map(drop)
 }
 
 /// Moves the packs whose grace is over to `Deleting`, and takes over every pack that is there already.

@@ -7,9 +7,9 @@ use super::mark::Marker;
 use super::pins;
 use super::roots::all_roots;
 use crate::base::failpoint::failpoint;
-use crate::storage::cas::PackId;
 use crate::storage::cas::ledger::{Fate, LEDGER_KEY, Ledger};
 use crate::storage::cas::pin::PinRecord;
+use crate::storage::cas::{INDEXES_DIR, PackId};
 use crate::storage::facet::Facets;
 use crate::storage::host::Host;
 use crate::storage::store::Store;
@@ -35,24 +35,32 @@ pub(super) fn despite_collectors<T>(
     look: impl Fn() -> Result<T>,
     looks_damaged: impl Fn(&T) -> bool,
 ) -> Result<T> {
-    let activity = || {
-        Ok::<_, Error>((
-            store.slot::<Ledger>(LEDGER_KEY)?.generation(),
-            store.objects().children(crate::storage::cas::INDEXES_DIR)?,
-        ))
-    };
     for _ in 1..TRIES {
-        let ((generation, indexes), result) = (activity()?, look());
+        let (before, result) = (Activity::read(store)?, look());
         let damaged = result.as_ref().map_or_else(|error| error.kind() == ErrorKind::Corrupt, &looks_damaged);
-        if !damaged
-            || activity().map(|(now, listed)| {
-                now == generation && indexes.iter().all(|name| listed.binary_search(name).is_ok())
-            })?
-        {
+        if !damaged || !Activity::read(store)?.shows_collection_since(&before) {
             return result;
         }
     }
     look()
+}
+
+/// What a collector changes when it moves or deletes anything.
+struct Activity {
+    ledger_generation: u64,
+    indexes: Vec<String>,
+}
+
+impl Activity {
+    fn read(store: &Store) -> Result<Self> {
+        let ledger_generation = store.slot::<Ledger>(LEDGER_KEY)?.generation();
+        Ok(Self { ledger_generation, indexes: store.objects().children(INDEXES_DIR)? })
+    }
+
+    fn shows_collection_since(&self, before: &Self) -> bool {
+        self.ledger_generation != before.ledger_generation
+            || before.indexes.iter().any(|name| self.indexes.binary_search(name).is_err())
+    }
 }
 
 impl Survey {

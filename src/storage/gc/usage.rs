@@ -24,6 +24,7 @@ pub(crate) struct Usage {
     pub(crate) exclusive_bytes: u64,
 }
 
+/// The size of each account that `facets` have.
 pub(crate) fn usage(host: &Host, facets: Facets) -> Result<Vec<Usage>> {
     despite_collectors(&host.store, || measure(host, facets), |_| false)
 }

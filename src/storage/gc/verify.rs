@@ -41,6 +41,7 @@ pub(crate) struct VerifyReport {
     sound_packs: BTreeSet<PackId>,
 }
 
+/// Checks the store, mends what it can, and reports the rest.
 pub(crate) fn verify(host: &Host, facets: Facets, options: &VerifyOptions) -> Result<VerifyReport> {
     let (mut reindexed_packs, mut repaired_chunks) = (0, 0);
     // A repaired directory shows what is missing below it, so repair goes on until nothing more comes.

@@ -140,6 +140,7 @@ impl Recorder {
 }
 
 impl Store {
+    /// The same store for reading records through a [`Recorder`].
     pub(crate) fn recorded(&self) -> (Self, Recorder) {
         let (answers, backend) = (Arc::<Mutex<Answers>>::default(), self.backend.clone());
         let recorder = Recorder(answers.clone());

@@ -1,7 +1,8 @@
 //! A read-only copy of the records that a mount has looked at.
 //!
 //! It spares the store a request for each lookup, and lets a mount start, and go on serving what it has
-//! cached, while the store is unreachable or refuses this host.
+//! cached, while the store is unreachable or refuses this host. No lock is held during a request, and none
+//! is taken under another.
 
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -78,6 +78,7 @@ pub(crate) enum Change<T> {
 }
 
 impl Store {
+    /// Reads a key in a way that it can then be swapped.
     pub(crate) fn slot<T: Record>(&self, key: &str) -> Result<Slot<T>> {
         let Some(object) = self.backend.get(key)? else { return Ok(Slot::absent()) };
         let text = str::from_utf8(&object.bytes).map_err(|_| Error::corrupt("it is not UTF-8"));

@@ -34,6 +34,7 @@ pub(crate) enum Overwrite {
     Replace,
 }
 
+/// Writes a tree to a directory of this host.
 pub(crate) fn download(
     reader: &Reader,
     tree: &Tree,

@@ -22,6 +22,7 @@ pub(crate) const REFERENCE_XATTR: &[u8] = b"user.facetfs.reference";
 /// Files up to this size take one `read`.
 const SMALL_FILE_BYTES: u64 = 1 << 20;
 
+/// The value of [`REFERENCE_XATTR`].
 pub(crate) fn encode_reference(store: StoreId, content: &Content) -> Vec<u8> {
     let mut value = store.0.to_vec();
     content.encode(&mut value);

@@ -59,6 +59,7 @@ impl Source {
         Ok(Self { dir, path: path.to_owned() })
     }
 
+    /// Puts the whole tree through `writer`, or fails by the name of a file.
     pub(crate) fn upload(&self, writer: &Writer, options: &UploadOptions) -> Result<TimedTree> {
         let cas = writer.cas();
         let store_dir =

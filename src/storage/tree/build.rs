@@ -34,6 +34,7 @@ impl<'a> DirBuilder<'a> {
         }
     }
 
+    /// Adds an entry whose name follows all before it.
     pub(crate) fn push(&mut self, entry: &Entry) -> Result<()> {
         let refuse = |why| Err(Error::bad_input(format!("cannot store {}: {why}", entry.name)));
         if *entry.name.as_bytes() <= *self.last_name {

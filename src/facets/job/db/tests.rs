@@ -1,10 +1,10 @@
 //! The state machines against an SQLite database, with a clock that the tests turn.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-use std::sync::Arc;
 
 use super::database::{MIGRATIONS, millis, schema_version};
 use super::dispatch::Lease;

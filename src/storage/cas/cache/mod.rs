@@ -3,6 +3,8 @@
 //! Frames and small objects are checked against their digests on every read. A large object is trusted
 //! while it matches its [`Stamp`], and is hashed again when it does not. Objects are not synced, so an
 //! unclean shutdown voids every stamp.
+//!
+//! Lock order: a partial file's state, the turn to stamp, the shared count of bytes.
 
 mod layout;
 mod room;

@@ -28,7 +28,8 @@ test-all:
 	cargo test --locked --workspace -- --ignored
 
 lint:
-	scripts/setup build
+	scripts/setup build lint
+	scripts/lint
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 

@@ -1,6 +1,7 @@
 //! The product as it is handed over: its manual, messages, promises and package.
 
 mod compatibility;
+mod layers;
 mod manual;
 mod mistakes;
 mod service;

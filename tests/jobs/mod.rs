@@ -1,9 +1,12 @@
 //! Manifest builds, with real workers, databases and mounts.
 
+mod addresses;
 mod builds;
 mod failures;
 mod habitat;
 mod inputs;
+mod interruptions;
+mod pooling;
 mod postgres;
 
 use serde_json::Value;
@@ -48,6 +51,10 @@ impl Farm {
         let (host, server) = (Host::local(), postgres::Server::start());
         host.write("home/.config/facetfs/config.yaml", format!("database: {}", server.url()));
         Self { host, server: Some(server) }
+    }
+
+    fn server(&self) -> &postgres::Server {
+        self.server.as_ref().expect("it is on PostgreSQL")
     }
 
     /// `packages` is the YAML under that key, in flow style.

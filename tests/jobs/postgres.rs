@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::chown;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::process::Signal;
@@ -13,12 +13,12 @@ pub const PASSWORD: &str = "hunter2-secret";
 
 pub struct Server {
     running: Option<Running>,
-    port: u16,
+    pub port: u16,
     dir: tempfile::TempDir,
 }
 
 /// PostgreSQL refuses to run as root.
-fn owner() -> Option<u32> {
+pub fn owner() -> Option<u32> {
     let uid = || Cmd::new(Command::new("id")).args(["-u", "postgres"]).ok().parse().unwrap();
     rustix::process::geteuid().is_root().then(uid)
 }
@@ -51,8 +51,8 @@ impl Server {
     }
 
     pub fn resume(&mut self) {
-        let arguments = format!("-D data -h 127.0.0.1 -p {} -F -c unix_socket_directories=", self.port);
-        let mut running = self.tool("postgres").args(arguments.split(' ')).spawn();
+        let arguments = format!("-D data -h 127.0.0.1 -p {} -F -k", self.port);
+        let mut running = self.tool("postgres").args(arguments.split(' ')).arg(self.dir()).spawn();
         wait_until("PostgreSQL is ready", || {
             running.stderr().contains("ready to accept") || running.has_ended()
         });
@@ -65,6 +65,17 @@ impl Server {
             running.signal(Signal::INT);
             running.wait();
         }
+    }
+
+    /// It holds the server's socket, and its `data`.
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// A session of the superuser that runs these commands.
+    pub fn psql(&self, commands: &[&str]) -> Cmd {
+        let psql = self.tool("psql").args(["-XqAtw", "-v", "ON_ERROR_STOP=1", &self.url()]);
+        psql.args(commands.iter().flat_map(|command| ["-c", command]))
     }
 
     pub fn url(&self) -> String {

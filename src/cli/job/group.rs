@@ -8,11 +8,12 @@ use crate::Result;
 use crate::cli::context::Context;
 use crate::facets::job::db::report::{Group, no_such_group};
 use crate::facets::job::db::{Database, Location};
+use crate::facets::job::worker::open_database;
 use crate::fs::daemon::control::refresh_mounts;
 
 #[derive(Args)]
 pub(in crate::cli) struct DatabaseArg {
-    /// postgres://..., or an SQLite file [default: a file for this store] [env: FACETFS_DATABASE]
+    /// postgres://..., libpq's keywords, or an SQLite file [default: a file for this store] [env: FACETFS_DATABASE]
     #[arg(long, value_name = "URL")]
     database: Option<String>,
 }
@@ -26,6 +27,11 @@ pub(in crate::cli) struct GroupArg {
 }
 
 impl DatabaseArg {
+    pub(super) fn for_worker(&self, context: &Context) -> Result<Arc<Database>> {
+        let host = context.host()?;
+        open_database(host, &Location::of(host, self.database.as_deref())?).map(Arc::new)
+    }
+
     pub(super) fn create(&self, context: &Context) -> Result<Arc<Database>> {
         let host = context.host()?;
         Database::create(Location::of(host, self.database.as_deref())?, host.store.format().id).map(Arc::new)

@@ -293,7 +293,7 @@ impl Submit {
 
 impl Worker {
     fn run(self, context: &Context) -> Result<()> {
-        let (host, database) = (context.host()?, self.database.create(context)?);
+        let (host, database) = (context.host()?, self.database.for_worker(context)?);
         let [stop, signalled, unmounted] = [(); 3].map(|()| Arc::new(AtomicBool::new(false)));
         for signal in [SIGINT, SIGTERM, SIGHUP] {
             // A second signal ends the process at once.

@@ -1,5 +1,6 @@
 //! A worker: each of its slots claims a job, builds or adopts its artifact, and reports.
 
+use std::cell::Cell;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::ExitStatusExt;
@@ -10,7 +11,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::db::{Claim, Database, Materials, Outcome, Standing};
+use super::db::{Claim, Database, Location, Materials, Outcome, Standing, found_no_server};
 use super::name::Target;
 use super::output::Output;
 use super::results::{self, Run};
@@ -78,6 +79,19 @@ fn patiently<T>(give_up: impl Fn() -> bool, mut work: impl FnMut() -> Result<T>)
             result => return result,
         }
     }
+}
+
+/// Opens a worker's database, and waits for one that is busy or starting, but not for one that never answered.
+pub(crate) fn open_database(host: &Host, location: &Location) -> Result<Database> {
+    let has_answered = Cell::new(false);
+    let create = || {
+        let created = Database::create(location.clone(), host.store.format().id);
+        if !created.as_ref().is_err_and(found_no_server) {
+            has_answered.set(true);
+        }
+        created
+    };
+    patiently(|| !has_answered.get(), create)
 }
 
 impl Worker<'_> {

@@ -1,13 +1,16 @@
 //! Opens the database, keeps its schema current, and runs transactions.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::location::Location;
 use super::moves::Turn;
-use super::sql::{Connection, args};
+use super::row::args;
+use super::sql::Connection;
 use crate::base::files::create_private_dir;
 use crate::base::process::hostname;
 use crate::base::units::now;
@@ -16,9 +19,16 @@ use crate::{Error, ErrorKind, Result};
 
 pub(super) const MIGRATIONS: &[&str] = &[include_str!("../migrations/0001_groups_and_jobs.sql")];
 
-/// The number of the advisory lock spells "facetfs".
-const POSTGRES_BEGIN: &str =
-    "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT 1 FROM pg_advisory_xact_lock(28817726883784307)";
+/// Behind a pooler each transaction may get another session, so these last for one transaction.
+///
+/// A client that stalls loses the lock. And every statement here has an index, which the planner must
+/// use even before it has statistics of a new group. A bitmap scan would read the entry of every job
+/// that has ever run again and again, because only a plain index scan marks dead entries.
+const POSTGRES_SETTINGS: &str = "SET LOCAL idle_in_transaction_session_timeout = '30s'; \
+    SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_sort = off; \
+    SET LOCAL jit = off";
+/// The number spells "facetfs".
+const POSTGRES_LOCK: &str = "SELECT 1 FROM pg_advisory_xact_lock(28817726883784307)";
 
 /// Milliseconds since 1970.
 type Clock = Arc<dyn Fn() -> i64 + Send + Sync>;
@@ -27,6 +37,7 @@ pub(crate) struct Database {
     pub(super) location: Location,
     /// `None` after a failure, until the next use.
     pub(super) connection: Mutex<Option<Connection>>,
+    has_connected: AtomicBool,
     /// Who this process is, in the history.
     pub(super) actor: String,
     /// Stands in for the database's own clock.
@@ -70,7 +81,13 @@ impl Database {
 
     pub(super) fn at(location: Location) -> Self {
         let actor = format!("{}:{}", hostname(), std::process::id());
-        Self { location, connection: Mutex::default(), actor, clock: None }
+        Self {
+            location,
+            connection: Mutex::default(),
+            has_connected: AtomicBool::new(false),
+            actor,
+            clock: None,
+        }
     }
 
     pub(crate) fn location(&self) -> &Location {
@@ -107,11 +124,13 @@ impl Database {
 
     /// Reads from one consistent snapshot, and holds up no writer.
     pub(super) fn read<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
-        self.transaction("BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", work)
+        let postgres = format!("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {POSTGRES_SETTINGS}");
+        self.transaction("BEGIN", &postgres, work)
     }
 
     pub(super) fn write<T>(&self, work: impl FnOnce(&mut Turn<'_>) -> Result<T>) -> Result<T> {
-        self.transaction("BEGIN IMMEDIATE", POSTGRES_BEGIN, |sql| {
+        let postgres = format!("BEGIN ISOLATION LEVEL READ COMMITTED; {POSTGRES_SETTINGS}; {POSTGRES_LOCK}");
+        self.transaction("BEGIN IMMEDIATE", &postgres, |sql| {
             let now = match &self.clock {
                 Some(clock) => clock(),
                 // One clock for the whole fleet, so that a worker's own cannot end a lease.
@@ -122,6 +141,21 @@ impl Database {
             };
             work(&mut Turn { sql, now, actor: &self.actor })
         })
+    }
+
+    /// Once an address has worked, no refusal is a typo: a login comes back when a password has been
+    /// changed on both sides, and a database when it has been restored.
+    fn connect(&self) -> Result<Connection> {
+        match Connection::open(&self.location) {
+            Ok(connection) => {
+                self.has_connected.store(true, Relaxed);
+                Ok(connection)
+            }
+            Err(error) if self.has_connected.load(Relaxed) && error.kind() != ErrorKind::Corrupt => {
+                Err(error.with_kind(ErrorKind::Unreachable))
+            }
+            Err(error) => Err(error),
+        }
     }
 
     fn transaction<T>(
@@ -135,7 +169,7 @@ impl Database {
             |mut sql: Connection| sql.script(if sql.is_postgres() { postgres } else { sqlite }).map(|()| sql);
         // The server may have closed a connection that was idle.
         let reused = kept.take().and_then(|sql| begin(sql).ok());
-        let mut sql = reused.map_or_else(|| Connection::open(&self.location).and_then(begin), Ok)?;
+        let mut sql = reused.map_or_else(|| self.connect().and_then(begin), Ok)?;
         let result = work(&mut sql).and_then(|value| sql.script("COMMIT").map(|()| value));
         let usable = match &result {
             Ok(_) => true,

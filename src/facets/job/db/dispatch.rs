@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::database::{Database, millis};
 use super::moves::{GroupKey, Turn, Which};
-use super::sql::{Connection, Row, args, to_json};
+use super::row::{Row, args, to_json};
+use super::sql::Connection;
 use crate::Result;
 use crate::base::id::Token;
 use crate::facets::job::manifest::{Dep, Planned};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::database::{Database, millis};
 use super::moves::{GroupKey, Which};
-use super::sql::{Arg, args, to_json};
+use super::row::{Arg, args, to_json};
 use crate::base::id::new_ksuid;
 use crate::facets::job::manifest::{Manifest, Priority};
 use crate::facets::job::name::{PackageName, Target};

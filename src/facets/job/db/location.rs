@@ -3,8 +3,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use url::Url;
-
+use super::postgres::Address;
 use crate::base::error::IoContext;
 use crate::base::text::show_path;
 use crate::storage::host::Host;
@@ -15,7 +14,7 @@ use crate::{Error, Result};
 #[derive(Clone, PartialEq)]
 pub(crate) enum Location {
     Sqlite(PathBuf),
-    Postgres(Url),
+    Postgres(Address),
 }
 
 impl Location {
@@ -31,19 +30,15 @@ impl Location {
 
     /// An error never quotes the text, because a malformed URL cannot be redacted.
     fn parse(text: &str) -> Result<Self> {
+        if Address::is_meant_by(text) {
+            return Address::parse(text).map(Self::Postgres);
+        }
         let refuse = || {
             Error::bad_input(
-                "the database is not given as postgres://USER:PASSWORD@HOST/NAME, sqlite:PATH or a path",
+                "the database is not given as postgres://USER@HOST/NAME, host=HOST dbname=NAME, sqlite:PATH or a path",
             )
-            .hint("check --database and FACETFS_DATABASE, and percent-encode any of @ / ? # in a password")
+            .hint("check --database and FACETFS_DATABASE")
         };
-        if text.starts_with("postgres://") || text.starts_with("postgresql://") {
-            let url = Url::parse(text).map_err(|_| refuse())?;
-            let spilled = url.fragment().is_some()
-                || url.path().contains('@')
-                || url.query().is_some_and(|it| it.contains('@'));
-            return if spilled { Err(refuse()) } else { Ok(Self::Postgres(url)) };
-        }
         let path = match text.strip_prefix("sqlite:") {
             Some(rest) => rest.strip_prefix("//").unwrap_or(rest).split('?').next().unwrap_or_default(),
             None if text.contains(':') || text.contains("password=") => return Err(refuse()),
@@ -55,28 +50,9 @@ impl Location {
         std::path::absolute(path).at("resolve", Path::new(path)).map(Self::Sqlite)
     }
 
-    pub(super) fn url(&self) -> String {
-        match self {
-            Self::Postgres(url) => url.to_string(),
-            Self::Sqlite(path) => {
-                format!("sqlite://{}?mode=rwc", Url::from_file_path(path).expect("it is absolute").path())
-            }
-        }
-    }
-
     /// Whether it is a file that is not there.
     pub(crate) fn is_absent(&self) -> bool {
         matches!(self, Self::Sqlite(path) if matches!(path.try_exists(), Ok(false)))
-    }
-
-    pub(super) fn redact(&self, message: String) -> String {
-        let Self::Postgres(url) = self else { return message };
-        let in_query =
-            url.query_pairs().filter(|(name, _)| name == "password").map(|(_, value)| value.into_owned());
-        let secrets = url.password().map(str::to_owned).into_iter().chain(in_query);
-        secrets
-            .filter(|secret| !secret.is_empty())
-            .fold(message, |text, secret| text.replace(&secret, "[redacted]"))
     }
 }
 
@@ -84,10 +60,7 @@ impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Sqlite(path) => f.write_str(&show_path(path)),
-            Self::Postgres(url) => {
-                let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
-                write!(f, "postgres://{}{port}{}", url.host_str().unwrap_or_default(), url.path())
-            }
+            Self::Postgres(address) => address.fmt(f),
         }
     }
 }
@@ -96,20 +69,49 @@ impl fmt::Display for Location {
 mod tests {
     use super::*;
 
+    fn shown(text: &str) -> String {
+        Location::parse(text).map_or_else(|error| error.to_string(), |it| it.to_string())
+    }
+
     #[test]
     fn no_way_of_writing_a_password_shows_it() {
         for text in [
             "postgres://me:hunter2@db/jobs",
             "postgres://db/jobs?password=hunter2",
+            "postgres://db/jobs?password=a&hunter2",
+            "postgres://db/jobs?password=a&hunter2=b",
+            "postgres://db/jobs?password=a@hunter2%",
+            "postgres://db?password=a@hunter2",
             "postgres://me:12/hunter2@db/jobs",
             "postgres://me:12?hunter2@db/jobs",
+            "postgres://me:12/a?hunter2@db/jobs",
             "postgres://me:hunter2#@db/jobs",
+            "postgres://me:a@hunter2@db/jobs",
+            "postgres://me:a@hunter2/b@db/jobs",
+            "postgres://me:hunter2%@db/jobs",
+            "postgres://me:hunter2@[::1/jobs",
+            "postgres://me:hunter2/jobs",
             "postgres:/me:hunter2@db/jobs",
             "mysql://me:hunter2@db/jobs",
             "host=db password=hunter2",
+            "host=db password=a hunter2",
+            "host=db password=a hunter2=b",
+            "host= password=hunter2",
+            "host=db,password=hunter2",
+            "dbname=postgres://me:hunter2@db/jobs",
+            "Host=db;Password=hunter2",
         ] {
-            let shown = Location::parse(text).map_or_else(|error| error.to_string(), |it| it.to_string());
-            assert!(!shown.contains("hunter2"), "{shown}");
+            assert!(!shown(text).contains("hunter2"), "{text}: {}", shown(text));
         }
+    }
+
+    #[test]
+    fn keywords_are_told_from_paths() {
+        assert_eq!(shown(" host = db port=5433 dbname='my jobs'"), "postgres://db:5433/my jobs");
+        assert_eq!(shown("service=farm"), "postgres:///?service=farm");
+        assert_eq!(shown("postgres://a:1,[::1]:2/jobs"), "postgres://a:1,[::1]:2/jobs");
+        assert_eq!(shown("/data/run=1/jobs.sqlite"), "/data/run=1/jobs.sqlite");
+        assert!(shown("hots=db").contains(r#"invalid connection option "hots""#));
+        assert!(shown("postgres://me:secret@db/jobs?sslmod=require").contains("sslmod"));
     }
 }

@@ -8,8 +8,11 @@ mod dispatch;
 mod groups;
 mod location;
 mod moves;
+mod postgres;
 pub(crate) mod report;
+mod row;
 mod sql;
+mod sqlite;
 #[cfg(test)]
 mod tests;
 
@@ -18,3 +21,4 @@ pub(super) use dispatch::{Claim, Materials, Outcome, Standing};
 pub(super) use groups::Inputs;
 pub(crate) use groups::Policy;
 pub(crate) use location::Location;
+pub(super) use postgres::found_no_server;

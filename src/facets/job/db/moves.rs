@@ -1,6 +1,7 @@
 //! The only code that changes a state. It checks each move, and records it.
 
-use super::sql::{Arg, Connection, Row, args};
+use super::row::{Arg, Row, args};
+use super::sql::Connection;
 use crate::facets::job::state::{GroupState, JobState};
 use crate::{Error, Result};
 

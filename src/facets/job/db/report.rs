@@ -6,7 +6,8 @@ use serde::Serialize;
 
 use super::database::Database;
 use super::moves::GroupKey;
-use super::sql::{Connection, Row, args};
+use super::row::{Row, args};
+use super::sql::Connection;
 use crate::base::units::Time;
 use crate::facets::job::name::flatten;
 use crate::facets::job::state::{GroupState, JobState};

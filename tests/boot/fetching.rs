@@ -5,7 +5,7 @@ use super::web::{Fault, Web};
 use super::{SYNC, lab_item, snapshots};
 use crate::support::{Host, assert_contains, free_port, random_bytes};
 
-fn over_http(host: &Host) -> (Mirror<'_>, Web) {
+pub fn over_http(host: &Host) -> (Mirror<'_>, Web) {
     let (mirror, web) = (Mirror::configured(host), Web::serve(host.path("m")));
     host.write("boot.yaml", format!("sources: [{{url: '{}', allow_unsigned: true}}]", web.url));
     (mirror, web)

@@ -2,11 +2,13 @@
 
 mod choosing;
 mod config;
+mod encodings;
 mod fetching;
 mod history;
 mod mirror;
 mod servers;
 mod signatures;
+mod tls;
 mod web;
 
 use serde_json::Value;

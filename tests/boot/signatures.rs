@@ -82,3 +82,49 @@ fn only_text_that_the_keyring_signed_is_believed() {
     host.ok(SYNC);
     assert_eq!(served(), ["4"]);
 }
+
+#[test]
+#[ignore = "needs gnupg and gpgv: make test-all"]
+fn one_good_signature_among_several_is_enough() {
+    let host = Host::local();
+    let mirror = Mirror::configured(&host);
+    let served = || columns(&host.json("boot list"), &["version"]);
+    mirror.release(1);
+    with_gpg(
+        &host,
+        "for key in trusted stranger revoked; do gpg --passphrase '' --quick-generate-key $key ed25519 sign never; done
+        gpg --export trusted > $top/keys.gpg
+        cp -r $GNUPGHOME/openpgp-revocs.d $top/revocations; mkdir -m 700 $top/later; later='--no-autostart --homedir ../../../later'
+        gpg --export revoked | gpg $later --import
+        sed s/^:-/-/ $(grep -l 'uid  *revoked' $top/revocations/*) | gpg $later --import
+        gpg $later --export >> $top/keys.gpg",
+    );
+    host.write("boot.yaml", "sources: [{url: m, keyring: keys.gpg}]");
+    for (version, keys) in (1..).zip(["trusted -u stranger", "stranger -u trusted", "revoked -u trusted"]) {
+        mirror.release(version);
+        clearsign(&host, keys);
+        host.ok(SYNC);
+        assert_eq!(served(), [version.to_string()]);
+    }
+
+    mirror.release(4);
+    clearsign(&host, "stranger -u revoked");
+    assert_contains(&host.fails(5, SYNC), "bad signature");
+    clearsign(&host, "stranger -u trusted");
+    with_gpg(&host, "sed -i s/amd64/arm64/ products.sjson");
+    assert_contains(&host.fails(5, SYNC), "changed after it was signed");
+    for (first, second) in [("trusted -u stranger", "stranger"), ("stranger", "trusted")] {
+        let two_messages =
+            format!("gpg -u {first} --clearsign < products.json; echo | gpg -u {second} --clearsign");
+        with_gpg(&host, &format!("({two_messages}) > products.sjson"));
+        assert_contains(&host.fails(5, SYNC), "bad signature");
+    }
+    assert_eq!(served(), ["3"]);
+
+    with_gpg(
+        &host,
+        "rm *.sjson; for file in *.json; do gpg -u stranger -u trusted -o $file.gpg --detach-sign $file; done",
+    );
+    host.ok(SYNC);
+    assert_eq!(served(), ["4"]);
+}

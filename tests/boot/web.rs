@@ -23,6 +23,8 @@ pub enum Fault {
 struct State {
     fault: Fault,
     requests: Vec<String>,
+    /// A header that every answer gets.
+    header: String,
 }
 
 pub struct Web {
@@ -45,6 +47,11 @@ impl Web {
         self.state.lock().unwrap().fault = fault;
     }
 
+    /// Labels every answer, as a bucket does, and leaves it to the files to be so.
+    pub fn claim_encoding(&self, encoding: &str) {
+        self.state.lock().unwrap().header = format!("Content-Encoding: {encoding}\r\n");
+    }
+
     /// The items asked for since the last call, as sorted `TARGET@OFFSET`.
     pub fn take_requests(&self) -> Vec<String> {
         let mut requests = std::mem::take(&mut self.state.lock().unwrap().requests);
@@ -64,8 +71,9 @@ fn answer(mut client: &TcpStream, root: &Path, state: &Mutex<State>) {
     let range =
         |line: &String| line.strip_prefix("range: bytes=")?.trim_end_matches('-').parse::<usize>().ok();
     let (mut from, mut state) = (head.iter().find_map(range).unwrap_or(0), state.lock().unwrap());
+    let header = state.header.clone();
     let mut send = |status: &str, len: usize, body: &[u8]| {
-        let head = format!("HTTP/1.1 {status}\r\nContent-Length: {len}\r\nConnection: close\r\n\r\n");
+        let head = format!("HTTP/1.1 {status}\r\n{header}Content-Length: {len}\r\nConnection: close\r\n\r\n");
         let _ = client.write_all(&[head.as_bytes(), body].concat());
     };
     let is_item = !path.contains("streams/");

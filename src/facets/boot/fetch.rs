@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::archive;
 use super::checksum::Checksum;
 use super::config::Source;
+use super::encoding::Encoding;
 use super::manifest::Fetched;
 use super::mirror::with_retries;
 use super::staging::Staging;
@@ -75,17 +76,24 @@ impl<'a> Download<'a> {
         !matches!((fetched, self.size), (Fetched::File(content), Some(size)) if content.size != size)
     }
 
-    /// Appends what `file` lacks. `reached` is left at its length.
-    fn extend(&self, mut file: &File, reached: &mut u64, progress: &Progress) -> Result<()> {
+    fn size_limit(&self) -> u64 {
+        self.size.unwrap_or(MAX_UNSIZED_BYTES)
+    }
+
+    /// Appends what `file` lacks, as the server sends it, and returns the encoding that the server names.
+    /// `reached` is left at the file's length.
+    fn extend(&self, mut file: &File, reached: &mut u64, progress: &Progress) -> Result<Option<Encoding>> {
         // Only a checksum can tell that two parts belong together.
         let have = if self.checksum.is_some() { file.metadata().map_err(Error::from_io)?.len() } else { 0 };
         if have > 0 && self.size.is_some_and(|size| have >= size) {
-            return Ok(());
+            return Ok(None);
         }
         let mut body = self.source.mirror.open(&self.path, have)?;
         *reached = body.offset;
         file.set_len(*reached).and_then(|()| file.seek(SeekFrom::End(0))).map_err(Error::from_io)?;
-        while *reached <= self.size.unwrap_or(MAX_UNSIZED_BYTES) {
+        // Encoding makes bytes that do not compress a little longer.
+        let slack = if body.encoding.is_some() { self.size_limit() / 4 + STEP_BYTES } else { 0 };
+        while *reached <= self.size_limit().saturating_add(slack) {
             progress.check_stop()?;
             let copied = io::copy(&mut body.by_ref().take(STEP_BYTES), &mut file);
             let before = std::mem::replace(reached, file.stream_position().map_err(Error::from_io)?);
@@ -94,7 +102,7 @@ impl<'a> Download<'a> {
                 break;
             }
         }
-        Ok(())
+        Ok(body.encoding)
     }
 
     fn verify(&self, file: &File, progress: &Progress) -> Result<u64> {
@@ -114,11 +122,54 @@ impl<'a> Download<'a> {
         Err(Error::corrupt(fault))
     }
 
-    /// Leaves the item's checked bytes in `file`, and returns their count.
-    fn complete(&self, file: &File, progress: &Progress) -> Result<u64> {
+    /// Whether a server has named the item's own compression as an encoding, as many do for `.gz`.
+    fn was_sent_as_is(&self, sent: &File, encoding: Encoding, progress: &Progress) -> Result<bool> {
+        match self.verify(sent, progress) {
+            Err(error) if error.kind() == ErrorKind::Corrupt => return Ok(false),
+            verified => verified?,
+        };
+        if self.checksum.is_some() {
+            return Ok(true);
+        }
+        let decoded = encoding.decode(SparseReader::new(sent, |_| progress.check_stop()))?;
+        if let Some(size) = self.size {
+            // An encoding can have the item's size by chance.
+            let decoded_size = io::copy(&mut decoded.take(size.saturating_add(1)), &mut io::sink());
+            return Ok(decoded_size.ok() != Some(size));
+        }
+        let Some(magic) = encoding.magic_of_file(&self.path.to_string()) else { return Ok(false) };
+        let mut start = Vec::new();
+        decoded.take(magic.len() as u64).read_to_end(&mut start).map_err(Error::from_io)?;
+        Ok(start != magic)
+    }
+
+    /// The item's own bytes, unchecked: `sent` itself, or a decoded copy.
+    fn decoded(
+        &self,
+        sent: &File,
+        encoding: Option<Encoding>,
+        staging: &Staging,
+        progress: &Progress,
+    ) -> Result<File> {
+        match encoding {
+            Some(encoding) if !self.was_sent_as_is(sent, encoding, progress)? => {
+                let decoded = encoding.decode(SparseReader::new(sent, |_| progress.check_stop()))?;
+                let mut copy = staging.unnamed()?;
+                let enough_to_refuse = self.size_limit().saturating_add(1);
+                io::copy(&mut decoded.take(enough_to_refuse), &mut copy).map_err(Error::from_io)?;
+                Ok(copy)
+            }
+            _ => sent.try_clone().map_err(Error::from_io),
+        }
+    }
+
+    /// Downloads into `file`, and returns the item's checked bytes with their count.
+    fn complete(&self, file: &File, staging: &Staging, progress: &Progress) -> Result<(File, u64)> {
         let attempt = || {
-            with_retries(progress, |reached| self.extend(file, reached, progress))?;
-            let verified = self.verify(file, progress);
+            let encoding = with_retries(progress, |reached| self.extend(file, reached, progress))?;
+            let verified = self
+                .decoded(file, encoding, staging, progress)
+                .and_then(|item| self.verify(&item, progress).map(|len| (item, len)));
             if verified.as_ref().is_err_and(|error| error.kind() == ErrorKind::Corrupt) {
                 file.set_len(0).map_err(Error::from_io)?;
             }
@@ -145,8 +196,8 @@ impl<'a> Download<'a> {
             progress.add_bytes(self.size.unwrap_or(0));
             return Ok(fetched);
         }
-        let file = staging.partial(&self.key)?;
-        let len = self.complete(&file, progress)?;
+        let partial = staging.partial(&self.key)?;
+        let (file, len) = self.complete(&partial, staging, progress)?;
         failpoint("boot.downloaded")?;
         let mut bytes = SparseReader::new(&file, |_| progress.check_stop());
         let fetched = if self.unpack {

@@ -3,13 +3,13 @@
 use std::fmt;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
 use std::time::Duration;
 
-use reqwest::blocking::Client;
-use reqwest::header::{CONTENT_RANGE, RANGE};
+use reqwest::header::{CONTENT_ENCODING, CONTENT_RANGE};
 use url::Url;
 
+use super::client::{self, describe};
+use super::encoding::Encoding;
 use crate::base::error::IoContext;
 use crate::base::files::open_to_read;
 use crate::base::input::{MAX_INPUT_BYTES, locate};
@@ -22,14 +22,6 @@ use crate::{Error, ErrorKind, Result};
 const STREAMS_DIR: &str = "streams/v1";
 const TRIES: u32 = 5;
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
-/// How long a server may be silent. It does not bound a whole download.
-const SILENCE: Duration = Duration::from_secs(30);
-
-/// It takes its proxies from the environment.
-static CLIENT: LazyLock<Result<Client>> = LazyLock::new(|| {
-    let builder = Client::builder().user_agent(concat!("facetfs/", env!("CARGO_PKG_VERSION")));
-    builder.timeout(SILENCE).build().map_err(|cause| Error::other(describe(&cause)))
-});
 
 enum Root {
     Directory(PathBuf),
@@ -45,6 +37,8 @@ pub(super) struct Mirror {
 /// A file's bytes from `offset` on. A server that ignores ranges starts again at 0.
 pub(super) struct Body {
     pub(super) offset: u64,
+    /// The reader does not undo it, because some servers say this of a file that is itself compressed.
+    pub(super) encoding: Option<Encoding>,
     reader: Box<dyn Read>,
 }
 
@@ -55,14 +49,6 @@ fn index_depth(names: &[String]) -> usize {
         [.., streams, v1, _] if format!("{streams}/{v1}") == STREAMS_DIR => 3,
         _ => names.len().min(1),
     }
-}
-
-/// An error with its causes. The outermost alone says little more than "request failed".
-fn describe(error: &dyn std::error::Error) -> String {
-    let mut causes: Vec<_> =
-        std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect();
-    causes.dedup();
-    causes.join(": ")
 }
 
 /// Repeats `attempt` while the mirror is unreachable. An attempt that gets further than any before,
@@ -136,8 +122,12 @@ impl Mirror {
     pub(super) fn read(&self, path: &str, progress: &Progress) -> Result<Option<Vec<u8>>> {
         let path = TreePath::parse(path)?;
         let read = with_retries(progress, |_| {
-            let mut bytes = Vec::new();
-            self.open(&path, 0)?.take(MAX_INPUT_BYTES + 1).read_to_end(&mut bytes).map_err(Error::from_io)?;
+            let (body, mut bytes) = (self.open(&path, 0)?, Vec::new());
+            let text: Box<dyn Read> = match body.encoding {
+                Some(encoding) => Box::new(encoding.decode(body)?),
+                None => Box::new(body),
+            };
+            text.take(MAX_INPUT_BYTES + 1).read_to_end(&mut bytes).map_err(Error::from_io)?;
             Ok(bytes)
         });
         match read {
@@ -171,7 +161,7 @@ fn open_file(root: &Path, path: &TreePath, offset: u64) -> Result<Body> {
         return Err(Error::bad_input(format!("{path} is not a regular file")));
     }
     file.seek(SeekFrom::Start(offset)).at("read", &named)?;
-    Ok(Body { offset, reader: Box::new(file) })
+    Ok(Body { offset, encoding: None, reader: Box::new(file) })
 }
 
 fn request(root: &Url, path: &TreePath, offset: u64) -> Result<Body> {
@@ -182,16 +172,14 @@ fn request(root: &Url, path: &TreePath, offset: u64) -> Result<Body> {
         return Err(Error::bad_input(format!("{path} has a control character in it")));
     }
     url.path_segments_mut().expect("an HTTP URL has a path").pop_if_empty().extend(names);
-    let mut get = CLIENT.clone()?.get(url);
-    if offset > 0 {
-        get = get.header(RANGE, format!("bytes={offset}-"));
-    }
-    let response = get.send().map_err(|cause| Error::unreachable(describe(&cause.without_url())))?;
+    let response = client::get(url, offset)?;
+    let encodings = response.headers().get_all(CONTENT_ENCODING).iter().filter_map(|it| it.to_str().ok());
+    let encoding = Encoding::parse(&encodings.collect::<Vec<_>>().join(","));
     let range = response.headers().get(CONTENT_RANGE).and_then(|range| range.to_str().ok());
     let resumes = range.is_some_and(|range| range.starts_with(&format!("bytes {offset}-")));
     let kind = match response.status().as_u16() {
-        200 => return Ok(Body { offset: 0, reader: Box::new(response) }),
-        206 if resumes => return Ok(Body { offset, reader: Box::new(response) }),
+        200 => return Ok(Body { offset: 0, encoding, reader: Box::new(response) }),
+        206 if resumes => return Ok(Body { offset, encoding, reader: Box::new(response) }),
         206 | 416 if offset > 0 => return request(root, path, 0),
         // A bucket that may not be listed answers 403 for what it does not have.
         403 | 404 | 410 => ErrorKind::NotFound,

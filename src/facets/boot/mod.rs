@@ -7,7 +7,9 @@
 mod archive;
 mod checksum;
 mod choose;
+mod client;
 mod config;
+mod encoding;
 mod facet;
 mod fetch;
 mod filter;

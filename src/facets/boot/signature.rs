@@ -55,6 +55,15 @@ pub(super) fn verified_text(
     read_bytes(&home.path().join("text"))
 }
 
+/// Whether the words of `gpgv`'s status object to nothing but signatures by keys that are unknown or
+/// retired. While a mirror changes its key, it signs with the old and the new.
+fn faults_only_keys(words: &[&str]) -> bool {
+    let count = |among: &[&str]| words.iter().filter(|word| among.contains(word)).count();
+    count(&["ERRSIG", "EXPKEYSIG", "REVKEYSIG", "EXPSIG"]) > 0
+        && count(&["BADSIG", "ERROR", "BADARMOR", "NODATA", "UNEXPECTED"]) == 0
+        && count(&["PLAINTEXT"]) <= 1
+}
+
 fn gpgv(home: &Path, keyring: &Path, arguments: &[&str]) -> Result<()> {
     let output = Command::new("gpgv")
         .current_dir(home)
@@ -65,9 +74,11 @@ fn gpgv(home: &Path, keyring: &Path, arguments: &[&str]) -> Result<()> {
         .output()
         .map_err(|cause| Error::other(format!("cannot run gpgv: {cause}")).hint("install gpgv"))?;
     let status = String::from_utf8_lossy(&output.stdout);
-    let says = |word| status.lines().any(|line| line.split(' ').nth(1) == Some(word));
+    let words: Vec<_> = status.lines().filter_map(|line| line.split(' ').nth(1)).collect();
+    let says = |word| words.contains(&word);
     // The exit code alone would accept a key that has expired or is revoked.
-    if output.status.success() && says("GOODSIG") {
+    let is_sound = output.status.success() || (output.status.code().is_some() && faults_only_keys(&words));
+    if is_sound && says("GOODSIG") {
         return Ok(());
     }
     let causes = [

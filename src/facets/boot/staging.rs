@@ -29,11 +29,12 @@ impl Staging {
         let path = self.path(key, "part");
         let mut options = File::options();
         let file = options.read(true).write(true).create(true).open(&path).at("open", &path)?;
-        if file.try_lock().is_ok() {
-            Ok(file)
-        } else {
-            tempfile::tempfile_in(&self.0).at("write in", &self.0)
-        }
+        if file.try_lock().is_ok() { Ok(file) } else { self.unnamed() }
+    }
+
+    /// An empty file beside the partial ones, which goes when it is closed.
+    pub(super) fn unnamed(&self) -> Result<File> {
+        tempfile::tempfile_in(&self.0).at("write in", &self.0)
     }
 
     /// Trades the downloaded bytes for a note of where they are in the store.

@@ -5,6 +5,7 @@
 mod support;
 
 mod artifacts;
+mod backends;
 mod boot;
 mod builds;
 mod core;

@@ -46,6 +46,7 @@ macro_rules! on_both_backends {
 
 struct Sandbox {
     s3: Option<s3::Server>,
+    environment: Vec<(String, String)>,
     dir: tempfile::TempDir,
 }
 
@@ -70,15 +71,22 @@ pub fn in_checkout(relative: &str) -> PathBuf {
 impl Host {
     /// A host with a new, initialized store.
     pub fn new(backend: Backend) -> Self {
+        Self::in_sandbox((backend == Backend::S3).then(s3::Server::start), Vec::new()).with_new_store("store")
+    }
+
+    /// A host whose commands get these variables, and whose `store` is yet to be named.
+    pub fn with_environment(environment: Vec<(String, String)>) -> Self {
+        Self::in_sandbox(None, environment)
+    }
+
+    fn in_sandbox(s3: Option<s3::Server>, environment: Vec<(String, String)>) -> Self {
         let dir = tempfile::Builder::new().prefix("facetfs-test-").tempdir().unwrap();
         fs::set_permissions(dir.path(), fs::Permissions::from_mode(0o755)).unwrap();
-        let s3 = (backend == Backend::S3).then(s3::Server::start);
         Self {
             store: String::new(),
             state_dir: dir.path().join("state"),
-            sandbox: Arc::new(Sandbox { s3, dir }),
+            sandbox: Arc::new(Sandbox { s3, environment, dir }),
         }
-        .with_new_store("store")
     }
 
     pub fn local() -> Self {
@@ -142,6 +150,7 @@ impl Host {
         command.env("FACETFS_STORE", &self.store).env("FACETFS_STATE_DIR", &self.state_dir);
         command.env("FACETFS_CONTRIBUTOR_NAME", "Test").env("FACETFS_CONTRIBUTOR_EMAIL", "test@example.com");
         command.envs(self.sandbox.s3.iter().flat_map(s3::Server::environment));
+        command.envs(self.sandbox.environment.iter().cloned());
         Cmd::new(command)
     }
 

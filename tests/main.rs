@@ -11,3 +11,4 @@ mod core;
 mod jobs;
 mod product;
 mod splits;
+mod stores;

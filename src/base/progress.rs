@@ -1,9 +1,20 @@
 //! How far a long operation is, and whether it was asked to stop.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 
 use super::error::{Error, Result};
+
+static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+
+/// The flag that a signal handler sets to end all waiting for the store.
+pub(crate) fn interrupt_flag() -> Arc<AtomicBool> {
+    INTERRUPTED.clone()
+}
+
+pub(crate) fn is_interrupted() -> bool {
+    INTERRUPTED.load(Relaxed)
+}
 
 /// Counters shared between an operation and whoever displays it. Clones share them.
 #[derive(Clone, Default)]

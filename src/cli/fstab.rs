@@ -12,7 +12,18 @@ use crate::{Error, Result};
 
 /// The file of credentials that the systemd units read too.
 const DEFAULT_ENV_FILE: &str = "/etc/facetfs/env";
-const WITH_VALUE: [&str; 7] = ["subdir", "pin", "cache_size", "state_dir", "metrics", "writers", "database"];
+const WITH_VALUE: [&str; 10] = [
+    "retry_for",
+    "limit_upload",
+    "limit_download",
+    "subdir",
+    "pin",
+    "cache_size",
+    "state_dir",
+    "metrics",
+    "writers",
+    "database",
+];
 /// These concern only `mount(8)`, or ask for what every facetfs mount does or never does.
 const WITHOUT_EFFECT: &str = "defaults auto noauto _netdev nofail user users nouser owner group comment async \
     default_permissions atime noatime diratime nodiratime relatime norelatime strictatime \
@@ -29,7 +40,7 @@ pub(super) struct Helper {
     store: OsString,
     /// The mount point
     dir: PathBuf,
-    /// ro, rw, noexec, dev, suid, allow_other, subdir=, pin=, cache_size=, state_dir=, metrics=, writers=, database=, env_file=, and the standard ones
+    /// ro, rw, noexec, dev, suid, allow_other, subdir=, pin=, cache_size=, state_dir=, metrics=, writers=, database=, retry_for=, limit_upload=, limit_download=, env_file=, and the standard ones
     #[arg(short, value_delimiter = ',')]
     options: Vec<String>,
     /// Ignore unknown options

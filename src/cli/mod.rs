@@ -23,9 +23,9 @@ mod split;
 mod status;
 
 use std::cell::{OnceCell, RefCell};
-use std::path::PathBuf;
+use std::time::Duration;
 
-use clap::{Args, CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::Result;
 use crate::base::log::{self, Audience};
@@ -33,6 +33,9 @@ use crate::base::parallel;
 use crate::storage::settings::Settings;
 use crate::storage::store::Store;
 use context::Context;
+
+/// A program that waits for a read cannot be told why, and a worker waits out an outage in its own way.
+const DAEMON_RETRY_TIME: Duration = Duration::from_secs(30);
 
 /// A FUSE file system over content-addressed storage, for build and PXE hosts
 #[derive(Parser)]
@@ -46,18 +49,7 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
-    global: GlobalArgs,
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Global options")]
-struct GlobalArgs {
-    /// The store: a path, file://, s3://, gs:// or az:// [env: FACETFS_STORE]
-    #[arg(long, global = true, value_name = "URL")]
-    store: Option<String>,
-    /// This host's index, cache and staging [env: FACETFS_STATE_DIR]
-    #[arg(long, global = true, value_name = "DIR")]
-    state_dir: Option<PathBuf>,
+    global: config::GlobalArgs,
 }
 
 #[derive(Subcommand)]
@@ -152,7 +144,7 @@ impl Command {
 
 fn init(context: &Context) -> Result<()> {
     let url = context.settings.store_url()?;
-    if !Store::init(&url)? {
+    if !Store::init(&url, &context.settings.pacing())? {
         output::note(format_args!("{url} is a store already, and is unchanged"));
     }
     output::line(context.store()?.format().id)
@@ -181,8 +173,10 @@ fn run(Cli { command, global }: Cli) -> Result<()> {
     log::start(command.audience());
     raise_open_file_limit();
     tune_allocator();
-    let load = || config::load(global.store.as_deref(), global.state_dir.as_deref());
-    let settings = if command.needs_settings() { load()? } else { Settings::default() };
+    let mut settings = if command.needs_settings() { config::load(&global)? } else { Settings::default() };
+    if command.audience() == Audience::Log {
+        settings.retry_for.get_or_insert(DAEMON_RETRY_TIME);
+    }
     let context = Context {
         settings,
         store_flag_given: global.store.is_some(),

@@ -12,6 +12,7 @@ use super::diamond::{CommitArgs, print_committed};
 use crate::base::units::parse_size;
 use crate::fs::daemon::protocol::Request;
 use crate::fs::daemon::{self, Launcher, MountRequest, control, point};
+use crate::storage::store::StoreUrl;
 use crate::storage::tree::TreePath;
 use crate::{Error, ErrorKind, Result};
 
@@ -153,6 +154,7 @@ impl Mount {
         if !foreground && launcher == Launcher::Other {
             return daemon::launch();
         }
+        let read_only = read_only || matches!(context.settings.store, Some(StoreUrl::Web(_)));
         let cache_size = cache_size.unwrap_or(context.settings.cache_size());
         let request = MountRequest {
             point: dir,

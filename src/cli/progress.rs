@@ -9,7 +9,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::base::files::entries_of;
 use crate::base::parallel::{self, Ticker};
-use crate::base::progress::Progress;
+use crate::base::progress::{Progress, interrupt_flag};
 
 const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -26,6 +26,7 @@ impl Bar {
         for signal in [SIGINT, SIGTERM] {
             let _ = signal_hook::flag::register_conditional_default(signal, progress.stop_flag());
             let _ = signal_hook::flag::register(signal, progress.stop_flag());
+            let _ = signal_hook::flag::register(signal, interrupt_flag());
         }
         let shown = std::io::stderr().is_terminal().then(|| {
             let style = ProgressStyle::with_template(

@@ -22,10 +22,10 @@ impl Host {
     pub(crate) fn open(settings: &Settings) -> Result<Self> {
         let url = settings.store_url()?;
         let remembered = remembered_format_path(settings, &url)?;
-        let mut store = Store::open(&url)?;
+        let mut store = Store::open(&url, &settings.pacing())?;
         if store.is_none() && settings.store.is_none() {
-            Store::init(&url)?;
-            store = Store::open(&url)?;
+            Store::init(&url, &settings.pacing())?;
+            store = Store::open(&url, &settings.pacing())?;
         }
         let Some(store) = store else {
             let missing = Error::not_found(format!("there is no store at {url}"));
@@ -45,11 +45,11 @@ impl Host {
         Ok(host)
     }
 
-    /// Like [`Self::open`], but takes a store that this host has used before on trust if it is unreachable,
-    /// and then also gives the error.
+    /// Like [`Self::open`], but takes a store that this host has used before on trust if it is unreachable
+    /// or refuses this host, and then also gives the error.
     pub(crate) fn open_or_assume(settings: &Settings) -> Result<(Self, Option<Error>)> {
         let outage = match Self::open(settings) {
-            Err(error) if error.kind() == ErrorKind::Unreachable => error,
+            Err(error) if matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Denied) => error,
             opened => return opened.map(|host| (host, None)),
         };
         let url = settings.store_url()?;
@@ -57,7 +57,7 @@ impl Host {
         let Some(format) = remembered.and_then(|bytes| StoreFormat::decode(&bytes, &url).ok()) else {
             return Err(outage);
         };
-        Ok((Self::with_store(settings, Store::assume(&url, format)?)?, Some(outage)))
+        Ok((Self::with_store(settings, Store::assume(&url, format, &settings.pacing())?)?, Some(outage)))
     }
 
     fn with_store(settings: &Settings, store: Store) -> Result<Self> {
@@ -75,7 +75,7 @@ impl Host {
     #[cfg(test)]
     pub(crate) fn for_test(dir: &Path) -> Self {
         let url = StoreUrl::directory(&dir.join("store")).unwrap();
-        Store::init(&url).unwrap();
+        Store::init(&url, &Settings::default().pacing()).unwrap();
         Self::open(&Settings::for_test(url, dir.join("state"))).unwrap()
     }
 }

@@ -3,14 +3,16 @@
 use std::env;
 use std::path::PathBuf;
 use std::process::Command;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::store::{Pacing, RateLimit, StoreUrl};
 use crate::base::process::hostname;
-use crate::storage::store::StoreUrl;
 use crate::{Error, Result};
 
 const DEFAULT_CACHE_SIZE: u64 = 10 << 30;
+const DEFAULT_RETRY_TIME: Duration = Duration::from_secs(180);
 
 /// Who made a bundle or a split.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -38,6 +40,10 @@ pub(crate) struct Settings {
     pub(crate) store: Option<StoreUrl>,
     pub(crate) state_dir: Option<PathBuf>,
     pub(crate) cache_size: Option<u64>,
+    pub(crate) retry_for: Option<Duration>,
+    /// In bytes a second.
+    pub(crate) limit_upload: Option<u64>,
+    pub(crate) limit_download: Option<u64>,
     pub(crate) database: Option<String>,
     pub(crate) contributor: PartialContributor,
 }
@@ -78,6 +84,14 @@ impl Settings {
 
     pub(crate) fn cache_size(&self) -> u64 {
         self.cache_size.unwrap_or(DEFAULT_CACHE_SIZE)
+    }
+
+    pub(crate) fn pacing(&self) -> Pacing {
+        Pacing {
+            retry_for: self.retry_for.unwrap_or(DEFAULT_RETRY_TIME),
+            upload: RateLimit::new(self.limit_upload.unwrap_or(0)),
+            download: RateLimit::new(self.limit_download.unwrap_or(0)),
+        }
     }
 
     /// From the settings, else from git, else from the login name.

@@ -28,6 +28,7 @@ mod reader;
 mod stream;
 #[cfg(test)]
 pub(crate) mod tests;
+mod unindexed;
 mod writer;
 
 pub(crate) use cache::Cache;

@@ -7,6 +7,7 @@ use super::handle::Cas;
 use super::ids::{Class, Digest, IndexId, PackId, WriterId};
 use super::pack::{Frame, Location, PackBuilder};
 use super::pin::Pin;
+use super::unindexed::Note;
 use crate::Result;
 use crate::base::failpoint::failpoint;
 use crate::base::parallel;
@@ -37,6 +38,7 @@ pub(super) struct Packer {
     uploading: VecDeque<(Class, Task<Result<Contents>>)>,
     /// For each class, how many stored packs no index file lists yet, and their contents.
     unindexed: [(usize, Contents); 2],
+    note: Option<Note>,
     pub(super) indexed: Vec<Indexed>,
     pub(super) stored_bytes: u64,
 }
@@ -44,7 +46,18 @@ pub(super) struct Packer {
 impl Packer {
     pub(super) fn new(cas: Arc<Cas>, pin: Arc<Pin>, writer: WriterId) -> Self {
         let (open, uploading, unindexed, indexed) = Default::default();
-        Self { cas, pin, writer, sequence: 0, open, uploading, unindexed, indexed, stored_bytes: 0 }
+        Self {
+            cas,
+            pin,
+            writer,
+            sequence: 0,
+            open,
+            uploading,
+            unindexed,
+            note: None,
+            indexed,
+            stored_bytes: 0,
+        }
     }
 
     /// With `keep`, the frame also goes into the disk cache, if there is one.
@@ -65,6 +78,7 @@ impl Packer {
     fn upload(&mut self, class: Class) -> Result<()> {
         let Some(pack) = self.open[class.slot()].take() else { return Ok(()) };
         self.pin.ensure_stored()?;
+        self.note = self.note.take().or_else(|| Note::take(&self.cas.state_dir, self.writer));
         self.wait_until(PACKS_IN_FLIGHT - 1)?;
         let store = self.cas.store.clone();
         let upload = UPLOADS.start(move || {
@@ -112,6 +126,7 @@ impl Packer {
         self.wait_until(0)?;
         failpoint("writer.packs-stored")?;
         self.write_indexes(&Class::ALL)?;
+        self.note.take().into_iter().for_each(Note::remove);
         failpoint("writer.indexed")
     }
 

@@ -23,6 +23,7 @@ use super::packer::Packer;
 use super::pages::Sink;
 use super::pin::Pin;
 use super::reader::Reader;
+use super::unindexed::Note;
 use crate::base::failpoint::failpoint;
 use crate::base::parallel::{Ticker, map_requests};
 use crate::storage::store::{Change, ChunkSizes, Record, Slot};
@@ -76,7 +77,8 @@ impl Writer {
     /// A writer that reuses what the store has, which takes reading all its index files.
     pub(crate) fn new(cas: &Arc<Cas>) -> Result<Self> {
         let writer = Self::without_reuse(cas);
-        writer.learn_store().map(|()| writer)
+        writer.learn_store()?;
+        writer.resume_interrupted().map(|()| writer)
     }
 
     /// A writer that stores all that it is given, for when that is less work than asking.
@@ -87,7 +89,8 @@ impl Writer {
     /// A writer whose pin outlives it, for as long as the split with the key `owner` needs it.
     pub(crate) fn for_split(cas: &Arc<Cas>, id: WriterId, owner: String) -> Result<Self> {
         let writer = Self::start(cas, id, Some(owner));
-        writer.learn_store().map(|()| writer)
+        writer.learn_store()?;
+        writer.resume_interrupted().map(|()| writer)
     }
 
     fn start(cas: &Arc<Cas>, id: WriterId, owner: Option<String>) -> Self {
@@ -127,8 +130,19 @@ impl Writer {
         Ok(!ledger.damaged.is_empty())
     }
 
+    /// Takes over what the uploads that were interrupted on this host had sent.
+    fn resume_interrupted(&self) -> Result<()> {
+        let notes = Note::take_abandoned(&self.cas.state_dir);
+        self.salvage(&notes.iter().map(|note| note.writer).collect::<Vec<_>>())?;
+        notes.into_iter().for_each(Note::remove);
+        Ok(())
+    }
+
     /// Makes the packs that dead writers stored but never indexed reusable.
     pub(crate) fn salvage(&self, writers: &[WriterId]) -> Result<()> {
+        if writers.is_empty() {
+            return Ok(());
+        }
         let ledger = Ledger::read(&self.cas.store)?;
         let mut packs = Vec::new();
         for writer in writers {

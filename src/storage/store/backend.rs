@@ -49,7 +49,7 @@ pub(crate) trait Backend: Send + Sync {
     fn size(&self, key: &str) -> Result<Option<u64>>;
 
     /// Stores the concatenated `parts` atomically and durably. `None` means that the condition was
-    /// refused, which a retried request can also be told after its first try succeeded.
+    /// refused. After a failure, and also after a refusal, only reading back tells what the key holds.
     fn put(&self, key: &str, parts: &[Bytes], condition: Condition<'_>) -> Result<Option<Version>>;
 
     /// Every object at any depth under `dir`, sorted by key.

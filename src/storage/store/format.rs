@@ -3,10 +3,10 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::backend::{Backend, Condition, TEMPORARY_DIR};
+use super::backend::{Backend, Condition, TEMPORARY_DIR, Version};
 use super::location::StoreUrl;
 use crate::base::id::{Token, hex_id, random_bytes};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 pub(super) const FORMAT_KEY: &str = "facetfs.yaml";
 pub(crate) const FORMAT_VERSION: u32 = 1;
@@ -78,10 +78,31 @@ impl StoreFormat {
     }
 }
 
+/// A conditional write of bytes that nobody else would write. If its reply is lost, they tell what became of it.
+pub(super) fn put_unique(
+    backend: &dyn Backend,
+    key: &str,
+    bytes: Bytes,
+    condition: Condition<'_>,
+) -> Result<Option<Version>> {
+    const TRIES: usize = 10;
+    let put = || backend.put(key, std::slice::from_ref(&bytes), condition);
+    for _ in 1..TRIES {
+        match put() {
+            Err(error) if error.kind() == ErrorKind::Unreachable => {}
+            outcome => return outcome,
+        }
+        if let Some(stored) = backend.get(key)?.filter(|stored| stored.bytes == bytes) {
+            return Ok(Some(stored.version));
+        }
+    }
+    put()
+}
+
 /// Shows by trial that the backend refuses the writes that it must refuse.
 pub(crate) fn prove_conditional_writes(backend: &dyn Backend) -> Result<()> {
     let key = format!("{}/{}", TEMPORARY_DIR, Token::random());
-    let put = |text: &'static str, condition| backend.put(&key, &[Bytes::from(text)], condition);
+    let put = |text: &'static str, condition| put_unique(backend, &key, Bytes::from(text), condition);
     let unsound = |fault: &str| {
         Error::other(format!("the backend does not honour conditional writes: it {fault}"))
             .hint("use a backend that supports If-None-Match and If-Match on PUT")

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use super::backend::{Backend, Condition};
-use super::format::{FORMAT_KEY, StoreFormat, prove_conditional_writes};
+use super::format::{FORMAT_KEY, StoreFormat, prove_conditional_writes, put_unique};
+use super::local::LocalBackend;
 use super::location::StoreUrl;
-use super::metered::{self, Traffic};
-use super::{cloud, local};
+use super::metered::{Metered, Traffic};
+use super::pace::Pacing;
+use super::remote::{BucketBackend, WebBackend};
 use crate::base::error::IoContext;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, Result};
 
 #[derive(Clone)]
 pub(crate) struct Store {
@@ -18,52 +20,50 @@ pub(crate) struct Store {
     traffic: Arc<Traffic>,
 }
 
-fn connect(url: &StoreUrl, established: bool, traffic: &Arc<Traffic>) -> Result<Arc<dyn Backend>> {
+fn connect(
+    url: &StoreUrl,
+    established: bool,
+    pacing: &Pacing,
+    traffic: &Arc<Traffic>,
+) -> Result<Arc<dyn Backend>> {
     let backend: Box<dyn Backend> = match url {
-        StoreUrl::Directory(root) => Box::new(local::LocalBackend::new(root.clone(), established)),
-        StoreUrl::Bucket(url) => Box::new(cloud::CloudBackend::new(url)?),
+        StoreUrl::Directory(root) => Box::new(LocalBackend::new(root.clone(), established, pacing)),
+        StoreUrl::Bucket(url) => Box::new(BucketBackend::new(url, pacing)?),
+        StoreUrl::Web(url) => Box::new(WebBackend::new(url, pacing)?),
     };
-    Ok(Arc::new(metered::Metered::new(backend, traffic.clone())))
+    Ok(Arc::new(Metered::new(backend, traffic.clone())))
 }
 
 impl Store {
     /// Makes a store at `url` unless there is one, and tells whether it did.
-    pub(crate) fn init(url: &StoreUrl) -> Result<bool> {
+    pub(crate) fn init(url: &StoreUrl, pacing: &Pacing) -> Result<bool> {
         if let StoreUrl::Directory(root) = url {
             std::fs::create_dir_all(root).at("create the store directory", root)?;
         }
-        let backend = connect(url, false, &Arc::default())?;
+        let backend = connect(url, false, pacing, &Arc::default())?;
         if let Some(existing) = backend.get(FORMAT_KEY)? {
             return StoreFormat::decode(&existing.bytes, url).map(|_| false);
         }
         prove_conditional_writes(&*backend).map_err(|error| error.context(format_args!("store {url}")))?;
-        Ok(backend.put(FORMAT_KEY, &[StoreFormat::generate().encode()], Condition::Absent)?.is_some())
+        Ok(put_unique(&*backend, FORMAT_KEY, StoreFormat::generate().encode(), Condition::Absent)?.is_some())
     }
 
     /// Opens the store at `url`, or gives `None` if the place answers and holds none.
-    pub(crate) fn open(url: &StoreUrl) -> Result<Option<Self>> {
+    pub(crate) fn open(url: &StoreUrl, pacing: &Pacing) -> Result<Option<Self>> {
         let traffic = Arc::default();
-        let mut backend = connect(url, false, &traffic)?;
-        let object = backend.get(FORMAT_KEY).map_err(|error| match error.kind() {
-            ErrorKind::Denied => error.with_kind(ErrorKind::Unreachable),
-            _ => error,
-        })?;
-        let Some(object) = object else { return Ok(None) };
+        let mut backend = connect(url, false, pacing, &traffic)?;
+        let Some(object) = backend.get(FORMAT_KEY)? else { return Ok(None) };
         if matches!(url, StoreUrl::Directory(_)) {
-            backend = connect(url, true, &traffic)?;
+            backend = connect(url, true, pacing, &traffic)?;
         }
-        Ok(Some(Self {
-            backend,
-            url: url.clone(),
-            format: StoreFormat::decode(&object.bytes, url)?,
-            traffic,
-        }))
+        let format = StoreFormat::decode(&object.bytes, url)?;
+        Ok(Some(Self { backend, url: url.clone(), format, traffic }))
     }
 
     /// Opens a store that cannot be reached now, with the format that it had when last seen.
-    pub(crate) fn assume(url: &StoreUrl, format: StoreFormat) -> Result<Self> {
+    pub(crate) fn assume(url: &StoreUrl, format: StoreFormat, pacing: &Pacing) -> Result<Self> {
         let traffic = Arc::default();
-        Ok(Self { backend: connect(url, true, &traffic)?, url: url.clone(), format, traffic })
+        Ok(Self { backend: connect(url, true, pacing, &traffic)?, url: url.clone(), format, traffic })
     }
 
     /// The same store, with every request going to `backend`.

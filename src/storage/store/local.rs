@@ -5,22 +5,26 @@
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File, Metadata, TryLockError};
 use std::io::{self, ErrorKind as IoKind, Read, Write};
 use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use rustix::fs::{CWD, RenameFlags};
 
 use super::backend::{Backend, Condition, Listed, Object, TEMPORARY_DIR, Version};
 use super::format::FORMAT_KEY;
+use super::pace::Pacing;
+use super::sharing::share_like;
 use crate::base::files::{read_range, sync_dir};
 use crate::base::id::Token;
 use crate::{Error, ErrorKind, Result};
 
 const LOCK_WAIT: Duration = Duration::from_secs(20);
+const MAX_STALE_HANDLES: usize = 20;
 const MAX_LISTINGS: usize = 8;
 const CLOCK_TICK: Duration = Duration::from_secs(1);
 
@@ -28,11 +32,12 @@ pub(super) struct LocalBackend {
     root: PathBuf,
     /// Whether the format file is known to belong here, so that its absence means an outage.
     established: bool,
+    pacing: Pacing,
 }
 
 impl LocalBackend {
-    pub(super) fn new(root: PathBuf, established: bool) -> Self {
-        Self { root, established }
+    pub(super) fn new(root: PathBuf, established: bool, pacing: &Pacing) -> Self {
+        Self { root, established, pacing: pacing.clone() }
     }
 
     /// An unmounted or moved store looks like an empty directory, and must not be taken for one.
@@ -44,8 +49,8 @@ impl LocalBackend {
         fs::metadata(&marker).map(drop).map_err(|cause| failure("find", &marker, cause))
     }
 
-    fn found<T>(&self, verb: &str, path: &Path, result: io::Result<T>) -> Result<Option<T>> {
-        match result {
+    fn found<T>(&self, verb: &str, path: &Path, work: impl FnMut() -> io::Result<T>) -> Result<Option<T>> {
+        match despite_stale_handles(work) {
             Ok(value) => Ok(Some(value)),
             Err(cause) if matches!(cause.kind(), IoKind::NotFound | IoKind::NotADirectory) => {
                 self.check_present().map(|()| None)
@@ -55,13 +60,16 @@ impl LocalBackend {
     }
 
     fn write_object(&self, path: &Path, parts: &[Bytes], condition: Condition<'_>) -> io::Result<bool> {
-        let temporary_dir = self.root.join(TEMPORARY_DIR);
-        let dir = path.parent().unwrap_or(&self.root);
-        self.make_dirs(&temporary_dir)?;
-        self.make_dirs(dir)?;
-        let temporary = tempfile::TempPath::try_from_path(temporary_dir.join(Token::random().to_string()))?;
+        let (root, dir) = (self.root.metadata()?, path.parent().unwrap_or(&self.root));
+        self.make_dirs(&root, &self.root.join(TEMPORARY_DIR))?;
+        self.make_dirs(&root, dir)?;
+        let temporary = tempfile::TempPath::try_from_path(self.temporary_path())?;
         let mut file = File::create_new(&temporary)?;
-        parts.iter().try_for_each(|part| file.write_all(part))?;
+        share_like(&root, &file)?;
+        for part in parts {
+            std::thread::sleep(self.pacing.upload.pause_for(part.len()));
+            file.write_all(part)?;
+        }
         file.sync_all()?;
         let placed = match condition {
             Condition::Always => fs::rename(&temporary, path).map(|()| true)?,
@@ -70,30 +78,49 @@ impl LocalBackend {
                 Err(cause) if cause.kind() == IoKind::AlreadyExists => false,
                 linked => linked.map(|()| true)?,
             },
-            Condition::Unchanged(expected) => swap(&temporary, path, expected)?,
+            Condition::Unchanged(expected) => despite_stale_handles(|| swap(&temporary, path, expected))?,
         };
         // Also when refused: the caller will act on the winner's write, which may not be synced yet.
-        sync_dir(dir)?;
+        despite_stale_handles(|| sync_dir(dir))?;
         Ok(placed)
     }
 
-    fn make_dirs(&self, dir: &Path) -> io::Result<()> {
+    fn temporary_path(&self) -> PathBuf {
+        self.root.join(TEMPORARY_DIR).join(Token::random().to_string())
+    }
+
+    /// A directory gets its name only once it has its rights, so that no crash can lock other users out of it.
+    fn make_dirs(&self, root: &Metadata, dir: &Path) -> io::Result<()> {
         if dir == self.root || dir.is_dir() {
             return Ok(());
         }
         let parent = dir.parent().unwrap_or(&self.root);
-        self.make_dirs(parent)?;
-        match fs::create_dir(dir) {
-            Err(cause) if cause.kind() != IoKind::AlreadyExists => Err(cause),
-            _ => sync_dir(parent),
+        self.make_dirs(root, parent)?;
+        let is_for_drafts = dir == self.root.join(TEMPORARY_DIR);
+        let draft = if is_for_drafts {
+            self.root.join(format!(".{}", Token::random()))
+        } else {
+            self.temporary_path()
+        };
+        fs::create_dir(&draft)?;
+        let opened =
+            File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(&draft);
+        if let Err(cause) =
+            opened.and_then(|made| share_like(root, &made)).and_then(|()| rename_new(&draft, dir))
+        {
+            let _ = fs::remove_dir(&draft);
+            if !dir.is_dir() {
+                return Err(cause);
+            }
         }
+        sync_dir(parent)
     }
 
     fn list_into(&self, dir: &str, listed: &mut Vec<Listed>) -> Result<()> {
         for name in self.children(dir)? {
             let key = format!("{dir}/{name}");
             let path = self.root.join(&key);
-            let Some(metadata) = self.found("list", &path, fs::metadata(&path))? else { continue };
+            let Some(metadata) = self.found("list", &path, || fs::metadata(&path))? else { continue };
             if metadata.is_dir() {
                 self.list_into(&key, listed)?;
             } else {
@@ -103,6 +130,25 @@ impl LocalBackend {
         }
         Ok(())
     }
+}
+
+/// Where there is no `RENAME_NOREPLACE`, as on NFS, it may replace an empty directory, which does no harm.
+fn rename_new(from: &Path, to: &Path) -> io::Result<()> {
+    match rustix::fs::renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
+        Err(rustix::io::Errno::INVAL) => fs::rename(from, to),
+        renamed => Ok(renamed?),
+    }
+}
+
+/// On NFS, a file that another host has replaced since it was opened is gone. Its name leads to the new one.
+fn despite_stale_handles<T>(mut open_and_use: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    for _ in 1..MAX_STALE_HANDLES {
+        match open_and_use() {
+            Err(cause) if cause.kind() == IoKind::StaleNetworkFileHandle => {}
+            result => return result,
+        }
+    }
+    open_and_use()
 }
 
 /// Locks the file that `path` names, which nobody then replaces or deletes. `None` if there is none.
@@ -190,22 +236,26 @@ fn failure(verb: &str, path: &Path, cause: io::Error) -> Error {
 impl Backend for LocalBackend {
     fn get(&self, key: &str) -> Result<Option<Object>> {
         let path = self.root.join(key);
-        let bytes = self.found("read", &path, fs::read(&path))?;
+        let bytes = self.found("read", &path, || fs::read(&path))?;
         Ok(bytes.map(|bytes| Object { version: version_of(&[&bytes]), bytes }))
     }
 
     fn get_range(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
         let path = self.root.join(key);
-        let read = File::open(&path).and_then(|file| {
-            let end = range.end.min(file.metadata()?.len()).max(range.start);
-            read_range(&file, range.start..end).map(Bytes::from)
-        });
-        self.found("read", &path, read)
+        let read = || {
+            File::open(&path).and_then(|file| {
+                let end = range.end.min(file.metadata()?.len()).max(range.start);
+                read_range(&file, range.start..end).map(Bytes::from)
+            })
+        };
+        let bytes = self.found("read", &path, read)?;
+        std::thread::sleep(self.pacing.download.pause_for(bytes.as_ref().map_or(0, Bytes::len)));
+        Ok(bytes)
     }
 
     fn size(&self, key: &str) -> Result<Option<u64>> {
         let path = self.root.join(key);
-        self.found("read", &path, File::open(&path).and_then(|file| Ok(file.metadata()?.len())))
+        self.found("read", &path, || File::open(&path).and_then(|file| Ok(file.metadata()?.len())))
     }
 
     fn put(&self, key: &str, parts: &[Bytes], condition: Condition<'_>) -> Result<Option<Version>> {
@@ -228,14 +278,14 @@ impl Backend for LocalBackend {
 
     fn children(&self, dir: &str) -> Result<Vec<String>> {
         let path = self.root.join(dir);
-        let names = self.found("list", &path, names_in(&path))?.into_iter().flatten();
+        let names = self.found("list", &path, || names_in(&path))?.into_iter().flatten();
         // No key has a dot file or other bytes in it: those are NFS's or an editor's.
         Ok(names.filter_map(|name| name.into_string().ok()).filter(|name| !name.starts_with('.')).collect())
     }
 
     fn delete(&self, key: &str) -> Result<()> {
         let path = self.root.join(key);
-        let removed = remove(&path).and_then(|()| sync_dir(path.parent().unwrap_or(&self.root)));
+        let removed = || remove(&path).and_then(|()| sync_dir(path.parent().unwrap_or(&self.root)));
         self.found("delete", &path, removed).map(drop)
     }
 }
@@ -249,9 +299,10 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let (record, next) = (dir.path().join("record"), dir.path().join("next"));
         [&record, &next].iter().for_each(|path| fs::write(path, "").unwrap());
+        let pacing = crate::storage::settings::Settings::default().pacing();
         let swapping = lock(&record).unwrap();
         std::thread::scope(|scope| {
-            scope.spawn(|| LocalBackend::new(dir.path().into(), false).delete("record").unwrap());
+            scope.spawn(|| LocalBackend::new(dir.path().into(), false, &pacing).delete("record").unwrap());
             std::thread::sleep(Duration::from_millis(100));
             fs::rename(&next, &record).unwrap();
             drop(swapping);

@@ -15,6 +15,8 @@ use crate::{Error, Result};
 pub(crate) enum StoreUrl {
     Directory(PathBuf),
     Bucket(Url),
+    /// A directory behind a web server.
+    Web(Url),
 }
 
 impl StoreUrl {
@@ -31,7 +33,7 @@ impl FromStr for StoreUrl {
     fn from_str(text: &str) -> Result<Self> {
         let bad = |why: &str| {
             Error::bad_input(format!("the store URL {why}")).hint(
-                "give a path, file:///path, s3://bucket/prefix, gs://bucket/prefix or az://container/prefix",
+                "give a path, file:///path, s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or https://host/path",
             )
         };
         if text.is_empty() {
@@ -53,6 +55,12 @@ impl FromStr for StoreUrl {
                 url.set_path(&prefix);
                 Ok(Self::Bucket(url))
             }
+            "http" | "https" if url.fragment().is_some() => Err(bad("has a # in it")),
+            "http" | "https" => {
+                let path = url.path().trim_end_matches('/').to_owned();
+                url.set_path(&path);
+                Ok(Self::Web(url))
+            }
             scheme => Err(bad(&format!("has the unknown scheme {scheme}://"))),
         }
     }
@@ -62,7 +70,7 @@ impl fmt::Display for StoreUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Directory(path) => f.write_str(&show_path(path)),
-            Self::Bucket(url) => url.fmt(f),
+            Self::Bucket(url) | Self::Web(url) => url.fmt(f),
         }
     }
 }

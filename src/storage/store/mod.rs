@@ -2,16 +2,17 @@
 
 mod answers;
 mod backend;
-mod cloud;
 mod format;
 mod handle;
 mod local;
 mod location;
 mod metered;
 mod mirror;
+mod pace;
 mod record;
-mod redact;
 mod remembered;
+mod remote;
+mod sharing;
 
 pub(crate) use answers::{Answers, Recorder};
 pub(crate) use backend::{Listed, TEMPORARY_DIR};
@@ -19,4 +20,5 @@ pub(crate) use format::{ChunkSizes, MAX_CHUNK_BYTES, StoreFormat, StoreId, prove
 pub(crate) use handle::Store;
 pub(crate) use location::StoreUrl;
 pub(crate) use mirror::Mirror;
+pub(crate) use pace::{Pacing, RateLimit};
 pub(crate) use record::{Change, Record, Slot};

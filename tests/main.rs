@@ -12,3 +12,4 @@ mod core;
 mod jobs;
 mod product;
 mod splits;
+mod stores;

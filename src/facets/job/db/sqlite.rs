@@ -50,7 +50,7 @@ fn execute(statement: &mut Statement<'_>, args: &[Arg]) -> rusqlite::Result<Vec<
             Arg::Text(value) => statement.raw_bind_parameter(name.as_str(), value)?,
         }
     }
-    let columns: Rc<[String]> = statement.column_names().into_iter().map(String::from).collect();
+    let columns: Rc<[String]> = statement.column_names().map(String::from).collect();
     let (mut cursor, mut rows) = (statement.raw_query(), Vec::new());
     while let Some(row) = cursor.next()? {
         let values = (0..columns.len()).map(|column| row.get_ref(column).ok().and_then(value_of)).collect();

@@ -95,7 +95,7 @@ fn profiles_give_keys_regions_and_endpoints_however_their_files_are_saved() {
             (by_variables.code, cloud.bucket.take_seen().last().unwrap().signer().0),
             (Some(0), "GOOD3")
         );
-        assert_contains(&cloud.cmd("repo list").env("AWS_PROFILE", "typo").fails(1), "typo");
+        assert_contains(&cloud.cmd("repo list").env("AWS_PROFILE", "typo").fails(2), "typo");
         assert!(cloud.services.take_seen().is_empty());
     });
 }

@@ -62,7 +62,7 @@ fn nginx_serves_a_store_with_either_kind_of_index() {
         let (_server, port) = nginx(&host, settings);
         assert_reads_everything(&host, &reader_of(&host, port, name));
     }
-    assert_eq!(host.sh("grep /packs/../. access.log | grep GET | cut -d' ' -f9 | sort -u"), "206");
+    assert_eq!(host.sh("grep '/packs/../[0-9a-f]' access.log | grep GET | cut -d' ' -f9 | sort -u"), "206");
 }
 
 #[test]

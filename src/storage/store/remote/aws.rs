@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use aws_config::meta::region::RegionProviderChain;
+use aws_config::profile::ProfileFileRegionProvider;
 use aws_config::retry::RetryConfig;
 use aws_config::{BehaviorVersion, Region, SdkConfig};
 use aws_credential_types::provider::ProvideCredentials;
@@ -23,9 +24,9 @@ use parking_lot::Mutex;
 
 use super::fault::{Cause, Fault, describe};
 use super::link::Link;
-use super::variables::{Variables, check_label, check_url, check_word};
-use crate::Result;
+use super::variables::{Variables, check_label, check_url, check_word, malformed};
 use crate::base::input::read_text;
+use crate::{Error, Result};
 
 /// Credentials are renewed this long before they expire, or halfway there.
 const RENEWAL_MARGIN: Duration = Duration::from_secs(10 * 60);
@@ -85,31 +86,48 @@ impl Profile {
         Ok(files.build())
     }
 
-    async fn load(&self, default_region: Option<&'static str>) -> Result<SdkConfig> {
+    /// The configuration, and the region if the user has set one.
+    async fn load(&self) -> Result<(SdkConfig, Option<Region>)> {
         let (files, connector) = (self.read_files()?, SharedHttpConnector::new(self.clone()));
-        let in_profile =
-            aws_config::profile::ProfileFileRegionProvider::builder().profile_files(files.clone());
-        // The metadata service is not asked: the bucket itself says where it is.
+        let in_profile = ProfileFileRegionProvider::builder().profile_files(files.clone()).build();
         let region = RegionProviderChain::first_try(self.region.clone().map(Region::new))
-            .or_else(in_profile.build())
-            .or_else(default_region.map(Region::new));
+            .or_else(in_profile)
+            .region()
+            .await;
         let loader = aws_config::defaults(BehaviorVersion::latest())
             .profile_files(files)
-            .region(region)
+            // Without one it would ask the metadata service. The bucket itself says where it is.
+            .region(region.clone().unwrap_or(Region::from_static("us-east-1")))
             .retry_config(RetryConfig::standard())
             .http_client(http_client_fn(move |_, _| connector.clone()));
-        Ok(loader.load().await)
+        Ok((loader.load().await, region))
+    }
+
+    /// `aws-config` would pass over a profile that is not there, and act under the host's own role.
+    pub(super) async fn check_exists(&self) -> Result<()> {
+        let (disk, environment) = Default::default();
+        let profiles = aws_config::profile::load(&disk, &environment, &self.read_files()?, None).await;
+        let profiles = profiles.map_err(|cause| {
+            Error::bad_input(format!("the files in ~/.aws cannot be read: {}", describe(&cause)))
+                .hint("correct them")
+        })?;
+        match profiles.selected_profile() {
+            name if name == "default" || name.is_empty() || profiles.get_profile(name).is_some() => Ok(()),
+            name => {
+                Err(malformed("AWS_PROFILE", format_args!("names {name:?}, and ~/.aws has no such profile")))
+            }
+        }
     }
 
     pub(super) async fn place(&self) -> Result<Place> {
-        let config = self.load(None).await?;
+        let (config, region) = self.load().await?;
         let setting = |variable, name| {
             let key =
                 ServiceConfigKey::builder().service_id("S3").env(variable).profile(name).build().ok()?;
             config.service_config()?.load_config(key).map(|value| value.trim().to_owned())
         };
         let place = Place {
-            region: config.region().map(ToString::to_string),
+            region: region.as_ref().map(ToString::to_string),
             endpoint: setting("AWS_ENDPOINT_URL", "endpoint_url")
                 .or(config.endpoint_url().map(str::to_owned)),
             ca_bundle: setting("AWS_CA_BUNDLE", "ca_bundle").and_then(|path| in_home(&path)),
@@ -120,7 +138,7 @@ impl Profile {
 
     async fn credentials(&self) -> Result<Held, Fault> {
         let missing = |why: &dyn std::fmt::Display| Fault::new(Cause::NoCredentials, why.to_string());
-        let config = self.load(Some("us-east-1")).await.map_err(|error| missing(&error))?;
+        let (config, _) = self.load().await.map_err(|error| missing(&error))?;
         let provider = config.credentials_provider().ok_or_else(|| missing(&"there is no provider"))?;
         let loaded = match tokio::time::timeout(LOAD_TIME, provider.provide_credentials()).await {
             Ok(Ok(loaded)) => loaded,

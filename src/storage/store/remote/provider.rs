@@ -70,7 +70,10 @@ impl S3 {
             }
             // Only `object_store` speaks the metadata service's first version.
             (None, None) if variables.flag("IMDSV1_FALLBACK")? == Some(true) => None,
-            (None, None) => Some(Credentials::new(profile)),
+            (None, None) => {
+                link::run(link.silence(), profile.check_exists())?;
+                Some(Credentials::new(profile))
+            }
         };
         if let Some(credentials) = &credentials {
             builder = builder.with_credentials(credentials.clone());

@@ -1,11 +1,9 @@
 //! Sends fewer requests at once to a store that asks for that, and more again while it does not.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-/// The requests that were under way together are refused together, which is one signal.
-const CUT_INTERVAL: Duration = Duration::from_millis(500);
 /// So that requests which have stalled cannot hold up the rest for long.
 const MAX_WAIT: Duration = Duration::from_secs(10);
 
@@ -18,12 +16,13 @@ struct State {
     /// Infinite until the first refusal.
     limit: f64,
     under_way: u32,
-    last_cut: Option<Instant>,
+    /// Requests that were sent before the same cut are refused together, which is one signal.
+    cuts: u64,
 }
 
 impl Throttle {
     pub(super) fn new() -> Self {
-        let state = State { limit: f64::INFINITY, under_way: 0, last_cut: None };
+        let state = State { limit: f64::INFINITY, under_way: 0, cuts: 0 };
         Self { state: Mutex::new(state), freed: Condvar::new() }
     }
 
@@ -32,14 +31,15 @@ impl Throttle {
         let mut state = self.state.lock();
         self.freed.wait_while_for(&mut state, |state| f64::from(state.under_way + 1) > state.limit, MAX_WAIT);
         state.under_way += 1;
+        let cuts_before = state.cuts;
         drop(state);
         let outcome = request();
         let mut state = self.state.lock();
         if !is_refusal(&outcome) {
             state.limit += 1.0 / state.limit;
-        } else if state.last_cut.is_none_or(|cut| cut.elapsed() > CUT_INTERVAL) {
+        } else if state.cuts == cuts_before {
             state.limit = (state.limit.min(state.under_way.into()) / 2.0).max(1.0);
-            state.last_cut = Some(Instant::now());
+            state.cuts += 1;
         }
         state.under_way -= 1;
         self.freed.notify_all();

@@ -48,7 +48,8 @@ mod tests {
     #[test]
     fn pauses_add_up_to_the_rate_and_no_limit_has_none() {
         let limit = RateLimit::new(1000);
-        let last = (0..100).map(|_| limit.pause_for(100_000)).last().unwrap();
+        (0..99).for_each(|_| _ = limit.pause_for(100_000));
+        let last = limit.pause_for(100_000);
         assert!((9_900..=10_000).contains(&last.as_secs()), "{last:?}");
         assert_eq!(RateLimit::new(0).pause_for(1 << 40), Duration::ZERO);
     }

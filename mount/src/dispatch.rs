@@ -140,6 +140,18 @@ impl Dispatcher {
         self.serve_in(KERNEL_LANE, reply, work, send);
     }
 
+    /// For a request whose `work` reads this host's disk without asking whether it may wait.
+    pub(crate) fn serve_from_disk<R: Refusable, T>(
+        &self,
+        request: &'static str,
+        reply: R,
+        work: impl Fn(&Server, &mut R) -> Answer<T> + Send + 'static,
+        send: impl FnOnce(&Server, R, T) + Send + 'static,
+    ) {
+        self.count(request);
+        self.serve_in(0, reply, work, send);
+    }
+
     fn serve_in<R: Refusable, T>(
         &self,
         lane: usize,

@@ -18,10 +18,11 @@ impl Server {
             .add_capabilities(required)
             .map_err(|_| std::io::Error::other("the kernel's FUSE is too old"))?;
         // Without the last of these, the kernel asks for `security.capability` before every write.
-        let wanted = InitFlags::FUSE_PARALLEL_DIROPS
+        let mut wanted = InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_ASYNC_DIO
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
+        wanted.set(InitFlags::FUSE_EXPORT_SUPPORT, self.trail.is_some());
         let offered = config.capabilities();
         let _ = config.add_capabilities(wanted & offered);
         let _ = config.set_max_write(MAX_WRITE_BYTES);

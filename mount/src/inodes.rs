@@ -3,15 +3,27 @@
 //! An inode number is the first eight bytes of a node's id, so it is the same after a `forget` and on
 //! another mount. If two live nodes would share one, the later takes the next free number.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use fuser::INodeNo;
+use fuser::{Generation, INodeNo};
 use parking_lot::Mutex;
 
-use crate::node::{Answer, Failure, Node};
+use crate::node::{Answer, Failure, Node, NodeId};
+
+/// The number that a node has unless another took it first.
+pub(crate) fn number_of(id: NodeId) -> INodeNo {
+    // 63 bits, because some programs keep inode numbers in signed integers.
+    INodeNo((u64::from_le_bytes(*id.0.first_chunk().expect("an id has 16 bytes")) >> 1).max(2))
+}
+
+/// Tells apart nodes that have had the same number. The kernel keeps 32 bits, and has 0 for the root.
+pub(crate) fn generation_of(ino: INodeNo, id: NodeId) -> Generation {
+    let bits = u32::from_le_bytes(*id.0.last_chunk().expect("an id has 16 bytes"));
+    Generation(if ino == INodeNo::ROOT { 0 } else { bits.into() })
+}
 
 struct Held {
     node: Arc<dyn Node>,
@@ -58,21 +70,35 @@ impl Inodes {
         self.0.lock().len()
     }
 
-    /// Counts one lookup of `node`.
-    pub(crate) fn hold(&self, parent: INodeNo, node: &Arc<dyn Node>) -> INodeNo {
-        let id = node.id();
-        // 63 bits, because some programs keep inode numbers in signed integers.
-        let mut number = (u64::from_le_bytes(*id.0.first_chunk().expect("an id has 16 bytes")) >> 1).max(2);
-        let mut table = self.0.lock();
+    pub(crate) fn numbers(&self) -> HashSet<INodeNo> {
+        self.0.lock().keys().copied().collect()
+    }
+
+    /// Counts one lookup of `node`, and tells whether it is the only one.
+    pub(crate) fn hold(&self, parent: INodeNo, node: &Arc<dyn Node>) -> (INodeNo, bool) {
+        let mut ino = number_of(node.id());
         loop {
-            let held = table.entry(INodeNo(number)).or_insert_with(|| Held::new(node.clone(), parent));
-            if held.lookups == 0 || held.node.id() == id {
-                held.lookups += 1;
-                held.parent = parent;
-                return INodeNo(number);
+            match self.count_lookup(ino, parent, node) {
+                Some(lookups) => return (ino, lookups == 1),
+                None => ino.0 += 1,
             }
-            number += 1;
         }
+    }
+
+    /// Counts one lookup of `node` as `ino`, unless another node has that number.
+    pub(crate) fn hold_as(&self, ino: INodeNo, parent: INodeNo, node: &Arc<dyn Node>) -> bool {
+        self.count_lookup(ino, parent, node).is_some()
+    }
+
+    fn count_lookup(&self, ino: INodeNo, parent: INodeNo, node: &Arc<dyn Node>) -> Option<u64> {
+        let mut table = self.0.lock();
+        let held = table.entry(ino).or_insert_with(|| Held::new(node.clone(), parent));
+        if held.node.id() != node.id() {
+            return None;
+        }
+        held.lookups += 1;
+        held.parent = parent;
+        Some(held.lookups)
     }
 
     /// Tells whether this is the first call since the kernel came to hold the inode.
@@ -108,7 +134,7 @@ impl Inodes {
 
     /// Notes a rename, for the `..` of a directory.
     pub(crate) fn moved(&self, node: &Arc<dyn Node>, parent: INodeNo) {
-        self.forget(self.hold(parent, node), 1);
+        self.forget(self.hold(parent, node).0, 1);
     }
 
     pub(crate) fn forget(&self, ino: INodeNo, lookups: u64) {

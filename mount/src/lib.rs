@@ -5,6 +5,7 @@
 
 mod attributes;
 mod dispatch;
+mod export;
 mod handshake;
 mod inodes;
 mod linger;
@@ -15,6 +16,7 @@ mod requests;
 mod server;
 mod session;
 mod set_id;
+mod trail;
 mod volatile;
 
 pub use node::{

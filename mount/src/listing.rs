@@ -46,7 +46,7 @@ impl Server {
             };
             add_dots(reply);
             let (name, ttl) = (OsStr::from_bytes(name), found.name_ttl.min(self.attr_ttl(&found.attr)));
-            let full = reply.add(found.attr.ino, position + DOTS, name, &ttl, &found.attr, Generation(0));
+            let full = reply.add(found.attr.ino, position + DOTS, name, &ttl, &found.attr, found.generation);
             if full {
                 self.inodes.forget(found.attr.ino, 1);
             }

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::fs::File;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -103,6 +104,12 @@ pub trait FileSystem: Send + Sync + 'static {
     fn root(&self) -> Arc<dyn Node>;
 
     fn space(&self) -> Answer<Space>;
+
+    /// A file in which a read-only mount may note where it found each inode. With one, file handles
+    /// outlive the kernel's inodes and the mount itself, as an NFS server needs.
+    fn handle_notes(&self) -> Option<PathBuf> {
+        None
+    }
 
     /// Called on a thread that takes the kernel's requests. From then on, whatever would wait on that
     /// thread answers [`Failure::WouldWait`].

@@ -8,10 +8,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation,
-    INodeNo, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, INodeNo,
+    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx,
+    ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
 
 use crate::attributes::{device_of, is_hollow, kind_of};
@@ -26,7 +26,7 @@ fn send_ok(_: &Server, reply: ReplyEmpty, (): ()) {
 }
 
 fn send_entry(server: &Server, reply: ReplyEntry, found: Found) {
-    reply.entry_with_ttls(&server.attr_ttl(&found.attr), &found.name_ttl, &found.attr, Generation(0));
+    reply.entry_with_ttls(&server.attr_ttl(&found.attr), &found.name_ttl, &found.attr, found.generation);
 }
 
 fn send_attr(server: &Server, reply: ReplyAttr, attr: FileAttr) {
@@ -106,9 +106,9 @@ impl Dispatcher {
         reply: ReplyCreate,
     ) {
         let (name, handle) = (name.map(|name| name.as_bytes().to_vec()), Handle::for_flags(flags));
-        let send = move |server: &Server, reply: ReplyCreate, Found { attr, name_ttl }| {
+        let send = move |server: &Server, reply: ReplyCreate, Found { attr, generation, name_ttl }| {
             server.count_handle(attr.ino, handle);
-            reply.created(&name_ttl, &attr, Generation(0), handle.encode(), FopenFlags::FOPEN_KEEP_CACHE);
+            reply.created(&name_ttl, &attr, generation, handle.encode(), FopenFlags::FOPEN_KEEP_CACHE);
         };
         self.serve(
             "create",
@@ -125,6 +125,15 @@ impl Filesystem for Dispatcher {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        if name == "." || name == ".." {
+            let ino = if name == "." { parent } else { self.server.inodes.parent(parent) };
+            return self.serve_from_disk(
+                "lookup",
+                reply,
+                move |server, _| server.lookup_number(ino),
+                send_entry,
+            );
+        }
         let name = name.as_bytes().to_vec();
         self.serve("lookup", reply, move |server, _| server.lookup(parent, &name), send_entry);
     }

@@ -6,13 +6,14 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use fuser::{BackingId, FileAttr, FileHandle, FopenFlags, INodeNo, Notifier, ReplyOpen};
+use fuser::{BackingId, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, Notifier, ReplyOpen};
 use parking_lot::Mutex;
 
 use crate::attributes::{file_attr, is_hollow};
-use crate::inodes::Inodes;
+use crate::inodes::{Inodes, generation_of};
 use crate::linger::Linger;
 use crate::node::{Access, Answer, Caller, Failure, FileSystem, Node};
+use crate::trail::Trail;
 use crate::volatile::{Served, VOLATILE_TTL};
 
 pub(crate) const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -70,6 +71,8 @@ pub(crate) struct Server {
     pub(crate) fs: Arc<dyn FileSystem>,
     pub(crate) inodes: Inodes,
     pub(crate) served: Served,
+    /// Only on a mount that can be exported.
+    pub(crate) trail: Option<Trail>,
     pub(crate) linger: Linger,
     pub(crate) kernel: OnceLock<Notifier>,
     /// The connection's `/dev/fuse`.
@@ -91,6 +94,7 @@ pub(crate) struct Server {
 /// A node that the kernel is told of, and for how long its name may be cached.
 pub(crate) struct Found {
     pub(crate) attr: FileAttr,
+    pub(crate) generation: Generation,
     pub(crate) name_ttl: Duration,
 }
 
@@ -100,6 +104,7 @@ impl Server {
             Default::default();
         Self {
             inodes: Inodes::new(fs.root()),
+            trail: fs.handle_notes().filter(|_| read_only).map(Trail::new),
             fs,
             served,
             read_only,
@@ -130,7 +135,11 @@ impl Server {
             self.served.entry(dir_ino, name, node.id());
         }
         let name_ttl = if dir.is_volatile() { VOLATILE_TTL } else { FOREVER };
-        Ok(Found { attr: file_attr(self.inodes.hold(dir_ino, node), &attr), name_ttl })
+        let (ino, is_new) = self.inodes.hold(dir_ino, node);
+        if is_new && let Some(trail) = &self.trail {
+            trail.note(ino, dir_ino, name);
+        }
+        Ok(Found { attr: file_attr(ino, &attr), generation: generation_of(ino, node.id()), name_ttl })
     }
 
     pub(crate) fn lookup(&self, dir_ino: INodeNo, name: &[u8]) -> Answer<Found> {
@@ -139,7 +148,11 @@ impl Server {
             Some(node) => self.found(dir_ino, &*dir, name, &node),
             None if dir.is_volatile() => Err(Failure::Errno(libc::ENOENT)),
             // Inode 0 is an absence that the kernel may cache.
-            None => Ok(Found { attr: file_attr(INodeNo(0), &dir.attr()?), name_ttl: FOREVER }),
+            None => Ok(Found {
+                attr: file_attr(INodeNo(0), &dir.attr()?),
+                generation: Generation(0),
+                name_ttl: FOREVER,
+            }),
         }
     }
 

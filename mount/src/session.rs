@@ -71,6 +71,7 @@ impl Session {
         std::thread::Builder::new().name("sweep".into()).spawn(move || {
             while let Some(server) = swept.upgrade() {
                 server.served.sweep();
+                server.flush_trail();
                 std::thread::sleep(SWEEP_INTERVAL);
             }
         })?;
@@ -88,6 +89,11 @@ impl Session {
         for ino in self.server.inodes.all_that_may_be_mapped() {
             self.server.write_back(ino, WHOLE_FILE);
         }
+    }
+
+    /// Writes out what the next mount needs to honour this one's file handles.
+    pub fn save_handles(&self) {
+        self.server.flush_trail();
     }
 
     /// Answers each `ioctl` from now on, given its caller, number and argument. Only the first call counts.

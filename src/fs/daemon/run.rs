@@ -94,8 +94,8 @@ fn serve(
 
     let MountRequest { read_only, allow_other, no_exec, dev, suid, .. } = *request;
     let options = MountOptions { source: host.store.url().to_string(), read_only, allow_other, no_exec };
-    let (tree, privileges) =
-        (Arc::new(Mounted { view: view.clone(), root }), Privileges { devices: dev, set_id: suid });
+    let tree = Arc::new(Mounted { view: view.clone(), root, handle_notes: Some(state.join("handles")) });
+    let privileges = Privileges { devices: dev, set_id: suid };
     let on_end = move |result| drop(end.send(End::Unmounted(result)));
     let session = Session::mount_with(tree, &point, &options, privileges, on_end).map_err(|cause| {
         Error::io("mount on", &point, cause).hint("run `facetfs doctor` to check this user's access to FUSE")
@@ -128,6 +128,7 @@ fn serve(
     if matches!(end, End::Signal) {
         daemon.leave();
     }
+    daemon.session.save_handles();
     daemon.view.mirror.tidy();
     daemon.view.workspaces.as_ref().map_or(Ok(()), Workspaces::close)?;
     tracing::info!("unmounted {}", show_path(&daemon.point));

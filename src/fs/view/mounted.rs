@@ -1,5 +1,6 @@
 //! A view as a file system.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use facetfs_mount::{Answer, FileSystem, Node, Space};
@@ -12,6 +13,8 @@ use crate::base::patience;
 pub(crate) struct Mounted {
     pub(crate) view: Arc<View>,
     pub(crate) root: Arc<dyn Node>,
+    /// Where to keep what file handles need, if they are to last.
+    pub(crate) handle_notes: Option<PathBuf>,
 }
 
 impl FileSystem for Mounted {
@@ -25,6 +28,10 @@ impl FileSystem for Mounted {
         let Ok(disk) = rustix::fs::statvfs(dir) else { return Ok(Space::default()) };
         let (total_bytes, free_bytes) = (disk.f_blocks * disk.f_frsize, spare_bytes(dir).unwrap_or(0));
         Ok(Space { total_bytes, free_bytes, total_files: disk.f_files, free_files: disk.f_favail })
+    }
+
+    fn handle_notes(&self) -> Option<PathBuf> {
+        self.handle_notes.clone()
     }
 
     fn forbid_waiting(&self) {

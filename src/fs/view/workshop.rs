@@ -60,7 +60,8 @@ impl View {
         let options =
             MountOptions { source: host.store.url().to_string(), read_only: true, ..Default::default() };
         let point = workshop.mount_point();
-        let _session = Session::mount(Arc::new(Mounted { view, root }), &point, &options, |_| on_end())
+        let tree = Arc::new(Mounted { view, root, handle_notes: None });
+        let _session = Session::mount(tree, &point, &options, |_| on_end())
             .map_err(|cause| Error::io("mount on", &point, cause).hint("a worker needs access to FUSE"))?;
         let result = work(&workshop);
         detach(&point);

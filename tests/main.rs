@@ -10,4 +10,5 @@ mod builds;
 mod core;
 mod jobs;
 mod product;
+mod reload;
 mod splits;

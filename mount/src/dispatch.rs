@@ -23,10 +23,10 @@ const LANE_STACK_BYTES: usize = 16 << 20;
 const KERNEL_LANE: usize = WAIT_RANKS;
 
 /// A pool for each rank of waiting, and then [`KERNEL_LANE`]. Threads start when they are needed.
-pub(crate) struct Lanes(Vec<Runtime>);
+struct Lanes(Vec<Runtime>);
 
 impl Lanes {
-    pub(crate) fn new() -> io::Result<Self> {
+    fn new() -> io::Result<Self> {
         let lane = |number| {
             tokio::runtime::Builder::new_current_thread()
                 .max_blocking_threads(LANE_THREADS)
@@ -48,7 +48,7 @@ impl Drop for Lanes {
 #[derive(Clone)]
 pub(crate) struct Dispatcher {
     pub(crate) server: Arc<Server>,
-    pub(crate) lanes: Arc<Lanes>,
+    lanes: Arc<Lanes>,
 }
 
 pub(crate) trait Refusable: Send + 'static {
@@ -88,6 +88,10 @@ fn answer<R: Refusable, T>(server: &Server, reply: R, result: Answer<T>, send: i
 }
 
 impl Dispatcher {
+    pub(crate) fn new(server: Arc<Server>) -> io::Result<Self> {
+        Ok(Self { server, lanes: Arc::new(Lanes::new()?) })
+    }
+
     /// Begins every request.
     pub(crate) fn count(&self, request: &'static str) {
         self.server.fs.forbid_waiting();
@@ -159,7 +163,7 @@ impl Dispatcher {
         work: impl Fn(&Server, &mut R) -> Answer<T> + Send + 'static,
         send: impl FnOnce(&Server, R, T) + Send + 'static,
     ) {
-        let dispatcher = self.clone();
+        let (dispatcher, pass) = (self.clone(), self.server.gate.pass());
         self.lanes.0[lane.min(KERNEL_LANE)].spawn_blocking(move || {
             let server = &dispatcher.server;
             server.fs.allow_waiting(lane.min(WAIT_RANKS - 1));
@@ -169,6 +173,7 @@ impl Dispatcher {
                 }
                 result => answer(server, reply, result, send),
             }
+            drop(pass);
         });
     }
 }

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use fuser::{InitFlags, KernelConfig};
 
 use crate::server::Server;
+use crate::terms::Terms;
 
 const MAX_WRITE_BYTES: u32 = 1 << 20;
 /// Readahead, writeback and releases all count against this, so stalled reads must not be able to reach
@@ -13,26 +14,31 @@ const MAX_BACKGROUND_REQUESTS: u16 = u16::MAX;
 
 impl Server {
     pub(crate) fn negotiate(&self, config: &mut KernelConfig) -> std::io::Result<()> {
-        let required = InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK;
+        let offered = config.capabilities();
+        self.no_opendir.store(offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT), Relaxed);
+        self.no_open.store(self.read_only && offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT), Relaxed);
+        let _ = config.set_max_write(MAX_WRITE_BYTES);
+        let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
+        // A connection that was handed over has its terms already.
+        let terms = self.terms.get_or_init(|| self.choose_terms(config));
         config
-            .add_capabilities(required)
-            .map_err(|_| std::io::Error::other("the kernel's FUSE is too old"))?;
+            .add_capabilities(terms.agreed())
+            .map_err(|_| std::io::Error::other("the kernel's FUSE is too old"))
+    }
+
+    fn choose_terms(&self, config: &mut KernelConfig) -> Terms {
+        let required = InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK;
         // Without the last of these, the kernel asks for `security.capability` before every write.
         let mut wanted = InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_ASYNC_DIO
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
         wanted.set(InitFlags::FUSE_EXPORT_SUPPORT, self.trail.is_some());
-        let offered = config.capabilities();
-        let _ = config.add_capabilities(wanted & offered);
-        let _ = config.set_max_write(MAX_WRITE_BYTES);
-        let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
-        self.no_opendir.store(offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT), Relaxed);
-        self.no_open.store(self.read_only && offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT), Relaxed);
-        if let Err(why) = self.negotiate_passthrough(config) {
-            let _ = self.no_passthrough.set(why.to_owned());
+        match self.negotiate_passthrough(config) {
+            Ok(()) => wanted |= InitFlags::FUSE_PASSTHROUGH,
+            Err(why) => drop(self.no_passthrough.set(why.to_owned())),
         }
-        Ok(())
+        Terms::new(config, required | (wanted & config.capabilities()))
     }
 
     fn negotiate_passthrough(&self, config: &mut KernelConfig) -> Result<(), &'static str> {

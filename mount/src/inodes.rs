@@ -6,10 +6,11 @@
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{Generation, INodeNo};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use crate::node::{Answer, Failure, Node, NodeId};
 
@@ -27,34 +28,28 @@ pub(crate) fn generation_of(ino: INodeNo, id: NodeId) -> Generation {
 
 struct Held {
     node: Arc<dyn Node>,
-    parent: INodeNo,
+    usage: Usage,
+}
+
+/// What the kernel is doing with an inode.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Usage {
+    parent: u64,
     lookups: u64,
     opened: bool,
     /// How often it is open for writing, and how often of those for reading too.
     writers: u32,
     mappers: u32,
-    ctime_when_first_listed: Option<SystemTime>,
-}
-
-impl Held {
-    fn new(node: Arc<dyn Node>, parent: INodeNo) -> Self {
-        Self {
-            node,
-            parent,
-            lookups: 0,
-            opened: false,
-            writers: 0,
-            mappers: 0,
-            ctime_when_first_listed: None,
-        }
-    }
+    /// Whether it is after 1970, and how far from then. `SystemTime` cannot be saved if it is before.
+    ctime_when_first_listed: Option<(bool, Duration)>,
 }
 
 pub(crate) struct Inodes(Mutex<HashMap<INodeNo, Held>>);
 
 impl Inodes {
     pub(crate) fn new(root: Arc<dyn Node>) -> Self {
-        let root = Held { lookups: 1, ..Held::new(root, INodeNo::ROOT) };
+        let root =
+            Held { node: root, usage: Usage { parent: INodeNo::ROOT.0, lookups: 1, ..Usage::default() } };
         Self(Mutex::new(HashMap::from([(INodeNo::ROOT, root)])))
     }
 
@@ -63,7 +58,7 @@ impl Inodes {
     }
 
     pub(crate) fn parent(&self, ino: INodeNo) -> INodeNo {
-        self.0.lock().get(&ino).map_or(INodeNo::ROOT, |held| held.parent)
+        self.0.lock().get(&ino).map_or(INodeNo::ROOT, |held| INodeNo(held.usage.parent))
     }
 
     pub(crate) fn count(&self) -> usize {
@@ -92,44 +87,64 @@ impl Inodes {
 
     fn count_lookup(&self, ino: INodeNo, parent: INodeNo, node: &Arc<dyn Node>) -> Option<u64> {
         let mut table = self.0.lock();
-        let held = table.entry(ino).or_insert_with(|| Held::new(node.clone(), parent));
+        let held = table.entry(ino).or_insert_with(|| Held { node: node.clone(), usage: Usage::default() });
         if held.node.id() != node.id() {
             return None;
         }
-        held.lookups += 1;
-        held.parent = parent;
-        Some(held.lookups)
+        held.usage.lookups += 1;
+        held.usage.parent = parent.0;
+        Some(held.usage.lookups)
     }
 
     /// Tells whether this is the first call since the kernel came to hold the inode.
     pub(crate) fn mark_opened(&self, ino: INodeNo) -> bool {
-        self.0.lock().get_mut(&ino).is_some_and(|held| !std::mem::replace(&mut held.opened, true))
+        self.0.lock().get_mut(&ino).is_some_and(|held| !std::mem::replace(&mut held.usage.opened, true))
     }
 
     /// Counts a handle for writing that was opened (1) or released (-1).
     pub(crate) fn count_writer(&self, ino: INodeNo, can_map: bool, change: i32) {
         if let Some(held) = self.0.lock().get_mut(&ino) {
-            held.writers = held.writers.saturating_add_signed(change);
-            held.mappers = held.mappers.saturating_add_signed(if can_map { change } else { 0 });
+            held.usage.writers = held.usage.writers.saturating_add_signed(change);
+            held.usage.mappers = held.usage.mappers.saturating_add_signed(if can_map { change } else { 0 });
         }
     }
 
     pub(crate) fn has_writers(&self, ino: INodeNo) -> bool {
-        self.0.lock().get(&ino).is_some_and(|held| held.writers > 0)
+        self.0.lock().get(&ino).is_some_and(|held| held.usage.writers > 0)
     }
 
     /// Whether the kernel may have dirty pages of it.
     pub(crate) fn may_be_mapped(&self, ino: INodeNo) -> bool {
-        self.0.lock().get(&ino).is_some_and(|held| held.mappers > 0)
+        self.0.lock().get(&ino).is_some_and(|held| held.usage.mappers > 0)
     }
 
     pub(crate) fn all_that_may_be_mapped(&self) -> Vec<INodeNo> {
-        self.0.lock().iter().filter(|(_, held)| held.mappers > 0).map(|(ino, _)| *ino).collect()
+        self.0.lock().iter().filter(|(_, held)| held.usage.mappers > 0).map(|(ino, _)| *ino).collect()
     }
 
-    /// Notes a listing of a directory whose ctime is `now`.
-    pub(crate) fn ctime_when_first_listed(&self, ino: INodeNo, now: SystemTime) -> SystemTime {
-        self.0.lock().get_mut(&ino).map_or(now, |held| *held.ctime_when_first_listed.get_or_insert(now))
+    /// Notes a listing of a directory, and tells whether its ctime is as at the first.
+    pub(crate) fn is_as_first_listed(&self, ino: INodeNo, ctime: SystemTime) -> bool {
+        let now = ctime
+            .duration_since(UNIX_EPOCH)
+            .map_or_else(|before| (false, before.duration()), |after| (true, after));
+        self.0
+            .lock()
+            .get_mut(&ino)
+            .is_none_or(|held| *held.usage.ctime_when_first_listed.get_or_insert(now) == now)
+    }
+
+    /// Every inode, and in the same order its node. The root is the first.
+    pub(crate) fn save(&self) -> (Vec<(u64, Usage)>, Vec<Arc<dyn Node>>) {
+        let table = self.0.lock();
+        let others = table.iter().filter(|(ino, _)| **ino != INodeNo::ROOT);
+        let all = table.get_key_value(&INodeNo::ROOT).into_iter().chain(others);
+        all.map(|(ino, held)| ((ino.0, held.usage.clone()), held.node.clone())).unzip()
+    }
+
+    pub(crate) fn restore(&self, inodes: Vec<(u64, Usage)>, nodes: Vec<Arc<dyn Node>>) {
+        let held =
+            inodes.into_iter().zip(nodes).map(|((ino, usage), node)| (INodeNo(ino), Held { node, usage }));
+        self.0.lock().extend(held);
     }
 
     /// Notes a rename, for the `..` of a directory.
@@ -140,8 +155,8 @@ impl Inodes {
     pub(crate) fn forget(&self, ino: INodeNo, lookups: u64) {
         let mut table = self.0.lock();
         let Entry::Occupied(mut held) = table.entry(ino) else { return };
-        held.get_mut().lookups = held.get().lookups.saturating_sub(lookups);
-        if held.get().lookups > 0 || ino == INodeNo::ROOT {
+        held.get_mut().usage.lookups = held.get().usage.lookups.saturating_sub(lookups);
+        if held.get().usage.lookups > 0 || ino == INodeNo::ROOT {
             return;
         }
         let forgotten = held.remove();

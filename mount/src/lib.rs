@@ -4,8 +4,11 @@
 //! `facetfs` and is versioned with it.
 
 mod attributes;
+mod backing;
 mod dispatch;
 mod export;
+mod gate;
+mod handover;
 mod handshake;
 mod inodes;
 mod linger;
@@ -16,9 +19,11 @@ mod requests;
 mod server;
 mod session;
 mod set_id;
+mod terms;
 mod trail;
 mod volatile;
 
+pub use handover::{Connection, Paused, Successor};
 pub use node::{
     Access, AddEntry, Answer, Attr, Caller, Changes, Failure, FileSystem, Kind, NewNode, Node, NodeId, Space,
     WAIT_RANKS,

@@ -30,7 +30,7 @@ impl Server {
     pub(crate) fn list(&self, ino: INodeNo, offset: u64, reply: &mut ReplyDirectoryPlus) -> Answer<Listed> {
         let dir = self.inodes.get(ino)?;
         let own = dir.attr()?;
-        let is_unchanged = self.inodes.ctime_when_first_listed(ino, own.ctime) == own.ctime;
+        let is_unchanged = self.inodes.is_as_first_listed(ino, own.ctime);
         let mut dots =
             [(1, ".", ino), (2, "..", self.inodes.parent(ino))].into_iter().skip(offset.min(DOTS) as usize);
         let mut add_dots = |reply: &mut ReplyDirectoryPlus| {

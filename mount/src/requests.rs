@@ -470,6 +470,7 @@ impl Filesystem for Dispatcher {
             );
         };
         self.serve("statfs", reply, |server, _| server.fs.space(), send);
+        self.server.gate.stop_unless_open();
     }
 
     fn setxattr(

@@ -3,20 +3,24 @@
 use std::collections::HashMap;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
 use fuser::{BackingId, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, Notifier, ReplyOpen};
 use parking_lot::Mutex;
 
 use crate::attributes::{file_attr, is_hollow};
+use crate::backing::LargeFiles;
+use crate::gate::Gate;
 use crate::inodes::{Inodes, generation_of};
 use crate::linger::Linger;
 use crate::node::{Access, Answer, Caller, Failure, FileSystem, Node};
+use crate::terms::Terms;
 use crate::trail::Trail;
 use crate::volatile::{Served, VOLATILE_TTL};
 
 pub(crate) const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
+const MAX_REQUEST_THREADS: usize = 8;
 /// Smaller files are faster from the page cache, which needs no setting up for each open.
 const MIN_PASSTHROUGH_BYTES: u64 = 1 << 20;
 /// No more than the kernel would read ahead anyway.
@@ -60,11 +64,12 @@ impl Handle {
     }
 }
 
-/// The kernel refuses to have one inode open both with and without passthrough, or with two backing
-/// files (`fs/fuse/iomode.c`), so the first open decides for all that overlap it.
-struct LargeFile {
-    opens: u64,
-    backing: Option<BackingId>,
+/// How many threads take the kernel's requests.
+pub(crate) fn request_threads() -> usize {
+    static COUNT: LazyLock<usize> = LazyLock::new(|| {
+        std::thread::available_parallelism().map_or(2, usize::from).clamp(2, MAX_REQUEST_THREADS)
+    });
+    *COUNT
 }
 
 pub(crate) struct Server {
@@ -74,6 +79,8 @@ pub(crate) struct Server {
     /// Only on a mount that can be exported.
     pub(crate) trail: Option<Trail>,
     pub(crate) linger: Linger,
+    pub(crate) gate: Arc<Gate>,
+    pub(crate) terms: OnceLock<Terms>,
     pub(crate) kernel: OnceLock<Notifier>,
     /// The connection's `/dev/fuse`.
     pub(crate) device: OnceLock<OwnedFd>,
@@ -86,7 +93,7 @@ pub(crate) struct Server {
     pub(crate) no_passthrough: OnceLock<String>,
     pub(crate) request_counts: Mutex<HashMap<&'static str, u64>>,
     pub(crate) passthrough_opens: AtomicU64,
-    large_files: Mutex<HashMap<INodeNo, LargeFile>>,
+    pub(crate) large_files: LargeFiles,
     /// Every open of a small file passes one of these, chosen by its inode number.
     first_opens: [Mutex<()>; 16],
 }
@@ -109,6 +116,8 @@ impl Server {
             served,
             read_only,
             linger: Linger::default(),
+            gate: Gate::new(request_threads()),
+            terms: OnceLock::new(),
             kernel: OnceLock::new(),
             device: OnceLock::new(),
             ioctl: OnceLock::new(),
@@ -192,13 +201,10 @@ impl Server {
                 .open_backing(file)
                 .inspect_err(refused)
                 .inspect(|_| _ = self.passthrough_opens.fetch_add(1, Relaxed))
+                .map(BackingId::into_raw)
                 .ok()
         };
-        self.large_files
-            .lock()
-            .entry(ino)
-            .or_insert_with(|| LargeFile { opens: 0, backing: file.and_then(register) })
-            .opens += 1;
+        self.large_files.open(ino, || file.and_then(register));
         Ok(Handle::Large)
     }
 
@@ -216,9 +222,13 @@ impl Server {
 
     pub(crate) fn reply_opened(&self, ino: INodeNo, handle: Handle, reply: ReplyOpen) {
         if handle == Handle::Large
-            && let Some(LargeFile { backing: Some(backing), .. }) = self.large_files.lock().get(&ino)
+            && let Some(backing) = self.large_files.backing(ino)
         {
-            return reply.opened_passthrough(handle.encode(), FopenFlags::FOPEN_NOFLUSH, backing);
+            // SAFETY: it stays registered until this open is released, and is not closed here.
+            let backing = unsafe { reply.wrap_backing(backing) };
+            reply.opened_passthrough(handle.encode(), FopenFlags::FOPEN_NOFLUSH, &backing);
+            backing.into_raw();
+            return;
         }
         reply.opened(handle.encode(), FopenFlags::FOPEN_KEEP_CACHE);
     }
@@ -229,13 +239,7 @@ impl Server {
             self.inodes.count_writer(ino, handle == Handle::Mapper, -1);
             let _ = self.inodes.get(ino).map(|node| node.close_for_writing());
         } else if handle == Handle::Large {
-            let mut files = self.large_files.lock();
-            if let Some(file) = files.get_mut(&ino) {
-                file.opens -= 1;
-                if file.opens == 0 {
-                    files.remove(&ino);
-                }
-            }
+            self.large_files.release(ino, self.device.get());
         }
     }
 }

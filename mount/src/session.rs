@@ -5,19 +5,17 @@ use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::Command;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
 
 use fuser::{MountOption, Notifier, SessionACL};
 use rustix::mount::UnmountFlags;
 
-use crate::dispatch::{Dispatcher, Lanes};
+use crate::dispatch::Dispatcher;
 use crate::mapped::WHOLE_FILE;
 use crate::node::{Answer, Caller, FileSystem};
-use crate::server::Server;
+use crate::server::{Server, request_threads};
 use crate::volatile::SWEEP_INTERVAL;
-
-const MAX_REQUEST_THREADS: usize = 8;
 
 #[derive(Clone, Debug, Default)]
 pub struct MountOptions {
@@ -39,8 +37,9 @@ pub struct Privileges {
 
 /// A mounted file system, served by threads of its own.
 pub struct Session {
-    server: Arc<Server>,
+    pub(crate) server: Arc<Server>,
     kernel: Notifier,
+    start: mpsc::Sender<()>,
 }
 
 impl Session {
@@ -62,8 +61,16 @@ impl Session {
         on_end: impl FnOnce(io::Result<()>) + Send + 'static,
     ) -> io::Result<Self> {
         let server = Arc::new(Server::new(fs, options.read_only));
-        let dispatcher = Dispatcher { server: server.clone(), lanes: Arc::new(Lanes::new()?) };
-        let session = fuser::Session::new(dispatcher, point, &config_for(options, privileges))?;
+        let session =
+            fuser::Session::new(Dispatcher::new(server.clone())?, point, &config_for(options, privileges))?;
+        Self::prepare(server, session, on_end).inspect(Self::proceed)
+    }
+
+    pub(crate) fn prepare(
+        server: Arc<Server>,
+        session: fuser::Session<Dispatcher>,
+        on_end: impl FnOnce(io::Result<()>) + Send + 'static,
+    ) -> io::Result<Self> {
         let kernel = session.notifier();
         let _ = server.kernel.set(session.notifier());
         let _ = server.device.set(session.as_fd().try_clone_to_owned()?);
@@ -75,17 +82,26 @@ impl Session {
                 std::thread::sleep(SWEEP_INTERVAL);
             }
         })?;
-        std::thread::Builder::new().name("session".into()).spawn(move || on_end(session.run()))?;
-        Ok(Self { server, kernel })
+        let (start, started) = mpsc::channel();
+        let run = move || started.recv().map(|()| on_end(session.run()));
+        std::thread::Builder::new().name("session".into()).spawn(run)?;
+        Ok(Self { server, kernel, start })
+    }
+
+    /// Begins to read the requests of a connection that was taken over. On any other, it does nothing.
+    pub fn proceed(&self) {
+        let _ = self.start.send(());
     }
 
     /// Makes the kernel see every change to volatile directories now, and not a second from now.
     pub fn refresh(&self) {
+        let _pass = self.server.gate.pass();
         self.server.served.refresh(&self.kernel, &self.server.inodes);
     }
 
     /// Returns once every page that was dirtied through a mapping has reached its node.
     pub fn write_back(&self) {
+        let _pass = self.server.gate.pass();
         for ino in self.server.inodes.all_that_may_be_mapped() {
             self.server.write_back(ino, WHOLE_FILE);
         }
@@ -126,7 +142,7 @@ impl Session {
     }
 }
 
-fn config_for(options: &MountOptions, privileges: Privileges) -> fuser::Config {
+pub(crate) fn config_for(options: &MountOptions, privileges: Privileges) -> fuser::Config {
     let mut config = fuser::Config::default();
     config.mount_options = vec![
         MountOption::FSName(options.source.clone()),
@@ -140,8 +156,7 @@ fn config_for(options: &MountOptions, privileges: Privileges) -> fuser::Config {
         if options.no_exec { MountOption::NoExec } else { MountOption::Exec },
     ];
     config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
-    config.n_threads =
-        Some(std::thread::available_parallelism().map_or(2, usize::from).clamp(2, MAX_REQUEST_THREADS));
+    config.n_threads = Some(request_threads());
     config
 }
 

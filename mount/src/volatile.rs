@@ -19,6 +19,9 @@ pub(crate) const SWEEP_INTERVAL: Duration = VOLATILE_TTL;
 
 type NameInDir = (INodeNo, Vec<u8>);
 
+/// A directory, a name in it, and the id of what that was.
+pub(crate) type ServedEntry = (u64, Vec<u8>, [u8; 16]);
+
 #[derive(Default)]
 pub(crate) struct Served {
     entries: Mutex<HashMap<NameInDir, (NodeId, Instant)>>,
@@ -27,6 +30,14 @@ pub(crate) struct Served {
 impl Served {
     pub(crate) fn entry(&self, dir: INodeNo, name: &[u8], id: NodeId) {
         self.entries.lock().insert((dir, name.to_vec()), (id, Instant::now()));
+    }
+
+    pub(crate) fn save(&self) -> Vec<ServedEntry> {
+        self.entries.lock().iter().map(|((dir, name), (id, _))| (dir.0, name.clone(), id.0)).collect()
+    }
+
+    pub(crate) fn restore(&self, entries: Vec<ServedEntry>) {
+        entries.into_iter().for_each(|(dir, name, id)| self.entry(INodeNo(dir), &name, NodeId(id)));
     }
 
     pub(crate) fn sweep(&self) {

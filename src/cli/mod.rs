@@ -69,6 +69,7 @@ enum Command {
     Doctor(doctor::Doctor),
     Mount(mount::Mount),
     Unmount(mount::Unmount),
+    Reload(mount::Reload),
     Seal(mount::Seal),
     Commit(mount::Commit),
     Prefetch(mount::Prefetch),
@@ -112,6 +113,7 @@ impl Command {
             Self::Manual(command) => command.run(Cli::command()),
             Self::Mount(command) => command.run(context),
             Self::Unmount(command) => command.run(),
+            Self::Reload(command) => command.run(),
             Self::Seal(command) => command.run(),
             Self::Commit(command) => command.run(context),
             Self::Prefetch(command) => command.run(),
@@ -138,7 +140,12 @@ impl Command {
     fn needs_settings(&self) -> bool {
         !matches!(
             self,
-            Self::Unmount(_) | Self::Seal(_) | Self::Prefetch(_) | Self::Completions { .. } | Self::Manual(_)
+            Self::Unmount(_)
+                | Self::Reload(_)
+                | Self::Seal(_)
+                | Self::Prefetch(_)
+                | Self::Completions { .. }
+                | Self::Manual(_)
         )
     }
 

@@ -3,15 +3,18 @@
 use std::net::SocketAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use clap::Args;
 use serde::de::DeserializeOwned;
 
 use super::context::Context;
 use super::diamond::{CommitArgs, print_committed};
-use crate::base::units::parse_size;
+use super::output;
+use crate::base::error::IoContext;
+use crate::base::units::{parse_duration, parse_size};
 use crate::fs::daemon::protocol::Request;
-use crate::fs::daemon::{self, Launcher, MountRequest, control, point};
+use crate::fs::daemon::{self, Launcher, MountRequest, Role, control, point, upgrade};
 use crate::storage::tree::TreePath;
 use crate::{Error, ErrorKind, Result};
 
@@ -67,6 +70,24 @@ pub(super) struct Mount {
 pub(super) struct Unmount {
     /// The mount point
     dir: PathBuf,
+}
+
+/// Hand a mount to a new binary without unmounting; if that fails, the old one goes on
+#[derive(Args)]
+#[command(after_help = "Example:\n  facetfs reload mnt")]
+pub(super) struct Reload {
+    /// The mount point
+    #[arg(required_unless_present = "all")]
+    dir: Option<PathBuf>,
+    /// Reload every mount that was started from the new binary's path, and that this user may reload
+    #[arg(long, conflicts_with = "dir")]
+    all: bool,
+    /// The new binary [default: this one]
+    #[arg(long, value_name = "PATH")]
+    binary: Option<PathBuf>,
+    /// How long to wait for seals, commits and stalled requests to end
+    #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = parse_duration)]
+    wait: Duration,
 }
 
 /// Finish a mounted split, and return once it is wholly in the store
@@ -149,10 +170,6 @@ impl Mount {
             .map(|path| tree_path(path.strip_prefix(&dir).unwrap_or(path)))
             .collect::<Result<_>>()?;
         let subdir = subdir.as_deref().map(tree_path).transpose()?.unwrap_or_default();
-        let mut launcher = Launcher::of_this_process();
-        if !foreground && launcher == Launcher::Other {
-            return daemon::launch();
-        }
         let cache_size = cache_size.unwrap_or(context.settings.cache_size());
         let request = MountRequest {
             point: dir,
@@ -169,7 +186,14 @@ impl Mount {
         };
         let mut settings = context.settings.clone();
         settings.database = database.or(settings.database);
-        let served = daemon::run(&settings, request, &mut launcher);
+        if let Some(role) = Role::of_this_process() {
+            return daemon::resume(&settings, &request, role);
+        }
+        let mut launcher = Launcher::of_this_process();
+        if !foreground && launcher == Launcher::Other {
+            return daemon::launch();
+        }
+        let served = daemon::run(&settings, &request, &mut launcher);
         launcher.pass_on(served)
     }
 }
@@ -177,6 +201,20 @@ impl Mount {
 impl Unmount {
     pub(super) fn run(self) -> Result<()> {
         point::unmount(&self.dir)
+    }
+}
+
+impl Reload {
+    pub(super) fn run(self) -> Result<()> {
+        let binary = self.binary.map_or_else(std::env::current_exe, Ok).map_err(Error::from_io)?;
+        let binary = binary.canonicalize().at_input("run", &binary)?;
+        if let Some(dir) = self.dir {
+            return upgrade::reload(&dir, &binary, self.wait);
+        }
+        let mut failures = upgrade::reload_all(&binary, self.wait);
+        let last = failures.pop();
+        failures.iter().for_each(|failure| _ = output::report(failure));
+        last.map_or(Ok(()), Err)
     }
 }
 

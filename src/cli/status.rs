@@ -66,6 +66,7 @@ fn mount_fields(mount: &Stats) -> Vec<(&'static str, String)> {
     vec![
         ("", String::new()),
         ("mount", format!("{} ({access}, process {})", mount.path, mount.pid)),
+        ("  version", or_dash(mount.version.as_ref())),
         (
             "  cache",
             format!(

@@ -60,6 +60,11 @@ impl Host {
         Ok((Self::with_store(settings, Store::assume(&url, format)?)?, Some(outage)))
     }
 
+    /// Opens the configured store on trust, with no request to it.
+    pub(crate) fn assume(settings: &Settings, format: StoreFormat) -> Result<Self> {
+        Self::with_store(settings, Store::assume(&settings.store_url()?, format)?)
+    }
+
     fn with_store(settings: &Settings, store: Store) -> Result<Self> {
         let state_dir = settings.state_root()?.join(store.format().id.to_string());
         create_private_dir(&state_dir)

@@ -8,7 +8,7 @@ use std::path::Path;
 use rustix::fs::{FallocateFlags, SeekFrom};
 use rustix::io::Errno;
 
-use super::mapping::Mapping;
+use crate::support::Mapping;
 use crate::support::{Host, random_bytes};
 
 #[derive(Clone, Copy, Debug)]

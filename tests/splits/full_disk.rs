@@ -3,8 +3,8 @@
 use std::fs::{self, File};
 
 use super::edit::Edit;
-use super::mapping::Mapping;
 use super::*;
+use crate::support::Mapping;
 use crate::support::{Disk, assert_contains, errno_of};
 
 const IMAGE_SIZE: u64 = 16 * MIB;

@@ -12,10 +12,10 @@ use crate::support::{Host, Mount, errno_of, wait_until};
 
 /// A `struct file_handle`: a length, a type, and for FUSE the halves of the number and the generation.
 #[derive(Clone, Copy)]
-pub(super) struct Handle([u32; 5]);
+struct Handle([u32; 5]);
 
 impl Handle {
-    pub(super) fn of(host: &Host, path: &str) -> Self {
+    fn of(host: &Host, path: &str) -> Self {
         let path = CString::new(host.path(path).as_os_str().as_bytes()).unwrap();
         let (mut words, mut mount_id) = ([12, 0, 0, 0, 0], 0);
         // SAFETY: the kernel writes no more after the header than its first word allows.
@@ -43,7 +43,7 @@ impl Handle {
         if fd < 0 { Err(io::Error::last_os_error()) } else { Ok(unsafe { File::from_raw_fd(fd as i32) }) }
     }
 
-    pub(super) fn read(self, mount: &Mount) -> io::Result<String> {
+    fn read(self, mount: &Mount) -> io::Result<String> {
         io::read_to_string(self.open(mount)?)
     }
 
@@ -55,7 +55,7 @@ impl Handle {
 }
 
 /// A remount with the same options drops this mount's unused inodes, and leaves other tests' alone.
-pub(super) fn forget_inodes(host: &Host, mount: &Mount) {
+fn forget_inodes(host: &Host, mount: &Mount) {
     wait_until("the kernel has forgotten all but the root", || {
         host.sh("mount -i -o remount,ro mnt");
         counter(mount, "inodes") == 1
@@ -78,6 +78,9 @@ fn a_handle_outlives_the_kernels_inode_and_the_daemon() {
         assert_eq!(link.read(mount).unwrap(), "linked");
         assert_eq!(dir.path(mount), host.path(format!("{tree}/a/b/c")));
     };
+    forget_inodes(&host, &mount);
+    check(&mount);
+    host.ok("reload mnt");
     forget_inodes(&host, &mount);
     check(&mount);
     mount.unmount();

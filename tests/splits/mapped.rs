@@ -6,8 +6,8 @@ use std::os::unix::fs::MetadataExt;
 use rustix::process::Signal;
 
 use super::edit::{Edit, assert_same_bytes, read_skipping_holes};
-use super::mapping::Mapping;
 use super::*;
+use crate::support::Mapping;
 use crate::support::assert_contains;
 
 /// A split with sparse files of each origin, and their twins in `src`.

@@ -9,7 +9,6 @@ mod handles;
 mod isolation;
 mod listings;
 mod mapped;
-mod mapping;
 mod model;
 mod owners;
 mod resources;

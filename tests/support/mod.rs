@@ -2,6 +2,7 @@
 
 mod command;
 mod disk;
+mod mapping;
 mod mount;
 mod s3;
 
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 
 pub use command::{Cmd, Running};
 pub use disk::Disk;
+pub use mapping::Mapping;
 pub use mount::Mount;
 
 /// No command, and no wait, takes longer.

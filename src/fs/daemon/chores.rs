@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::running::Daemon;
-use super::{control, point, protocol, tunnel};
-use crate::base::parallel::Ticker;
+use super::{control, metrics, point, protocol, tunnel};
+use crate::base::parallel::{self, Ticker};
 use crate::base::text::show_path;
 use crate::fs::workspace::Workspaces;
+use crate::storage::cas::Cache;
 use crate::{Error, Result};
 
 const UPLOAD_POLL: Duration = Duration::from_millis(100);
@@ -38,9 +39,20 @@ impl Daemon {
         let _ = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READAHEAD_KIB);
         let daemon = self.clone();
         let respond = protocol::responder(move |peer, request| daemon.handle(peer, request));
-        let tunnel = tunnel::Tunnel::new(respond.clone());
+        let tunnel = self.tunnel.get_or_init(|| tunnel::Tunnel::new(respond.clone())).clone();
         self.session.on_ioctl(move |caller, number, argument| tunnel.ioctl(caller, number, argument));
-        control::listen(self.view.host.store.format().id, device, respond)?;
+        self.session.proceed();
+        let listener = match self.control.get() {
+            Some(inherited) => inherited,
+            None => control::bind(self.view.host.store.format().id, device)
+                .map(|new| self.control.get_or_init(|| new))?,
+        };
+        control::serve(listener.try_clone().map_err(Error::from_io)?, self.admission.clone(), respond);
+        if let Some(listener) = &self.metrics {
+            metrics::serve(listener.try_clone().map_err(Error::from_io)?, self.clone());
+        }
+        let cas = self.view.host.cas.clone();
+        parallel::spawn("tidy", move || cas.cache().map(Cache::tidy));
         let every = |name, interval, chore: fn(&Self)| {
             let daemon = self.clone();
             Ticker::start(name, interval, move || chore(&daemon))

@@ -8,10 +8,12 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
+use super::admission::Admission;
 use super::protocol::{self, COMMANDS, MAX_REQUEST_BYTES, Peer, Request, Respond};
 use super::tunnel;
 use crate::base::id::Token;
@@ -23,6 +25,7 @@ use crate::{Error, ErrorKind, Result};
 
 /// For a peer to send its request, and for a daemon to answer one that it answers from memory.
 const PROMPT: Duration = Duration::from_secs(5);
+const RELOAD_TIME: Duration = Duration::from_secs(300);
 static CONNECTIONS: Slots = Slots::new(128);
 
 /// Fills `value`, which must be plain numbers, and returns how many bytes of it are set.
@@ -41,36 +44,41 @@ fn credentials_of(stream: &UnixStream) -> std::io::Result<libc::ucred> {
     socket_option(stream, libc::SO_PEERCRED, &mut credentials).map(|_| credentials[0])
 }
 
-fn peer_of(stream: &UnixStream) -> std::io::Result<Peer> {
+fn peer_of(stream: &Arc<UnixStream>) -> std::io::Result<Peer> {
     let (credentials, mut groups) = (credentials_of(stream)?, vec![0_u32; 4096]);
     let len = socket_option(stream, libc::SO_PEERGROUPS, &mut groups).unwrap_or(0);
     groups.truncate(len / size_of::<u32>());
     groups.push(credentials.gid);
-    Ok(Peer { uid: credentials.uid, groups })
+    Ok(Peer { uid: credentials.uid, groups, connection: Some(stream.clone()) })
 }
 
-pub(super) fn listen(store: StoreId, device: u64, respond: Respond) -> Result<()> {
-    let listener = SocketAddr::from_abstract_name(format!("facetfs/{store}/{device}/{}", Token::random()))
+pub(super) fn bind(store: StoreId, device: u64) -> Result<UnixListener> {
+    SocketAddr::from_abstract_name(format!("facetfs/{store}/{device}/{}", Token::random()))
         .and_then(|address| UnixListener::bind_addr(&address))
-        .map_err(|cause| Error::other(format!("cannot open the control channel: {cause}")))?;
+        .map_err(|cause| Error::other(format!("cannot open the control channel: {cause}")))
+}
+
+pub(super) fn serve(listener: UnixListener, admission: Admission, respond: Respond) {
     parallel::spawn("control", move || {
-        for stream in listener.incoming() {
-            // Out of descriptors, most likely. The connection stays queued.
-            let Ok(stream) = stream.inspect_err(|_| std::thread::sleep(Duration::from_millis(50))) else {
+        loop {
+            let admitted = admission.next(&listener);
+            let Ok((stream, _)) = listener.accept() else {
+                // Out of descriptors, most likely. The connection stays queued.
+                std::thread::sleep(Duration::from_millis(50));
                 continue;
             };
             let (slot, respond) = (CONNECTIONS.take(), respond.clone());
-            COMMANDS.queue(move || drop((answer(&stream, &respond), slot)));
+            COMMANDS.queue(move || drop((answer(&Arc::new(stream), &respond), slot, admitted)));
         }
     });
-    Ok(())
 }
 
-fn answer(mut stream: &UnixStream, respond: &Respond) -> std::io::Result<()> {
+fn answer(connection: &Arc<UnixStream>, respond: &Respond) -> std::io::Result<()> {
+    let mut stream = &**connection;
     stream.set_read_timeout(Some(PROMPT))?;
     let mut line = Vec::new();
     BufReader::new(stream.take(MAX_REQUEST_BYTES)).read_until(b'\n', &mut line)?;
-    stream.write_all(&respond(&peer_of(stream)?, &line))
+    stream.write_all(&respond(&peer_of(connection)?, &line))
 }
 
 /// The names of the listening sockets, each with its store and device.
@@ -127,14 +135,19 @@ impl Client {
     }
 
     fn is_run_by(&self, uid: u32) -> bool {
-        peer_of(&self.0).is_ok_and(|peer| peer.uid == uid)
+        credentials_of(&self.0).is_ok_and(|peer| peer.uid == uid)
     }
 
     /// Sends the request, and waits for its reply.
     pub(crate) fn call<T: DeserializeOwned>(mut self, request: &Request) -> Result<T> {
-        let prompt = matches!(request, Request::Changed { .. } | Request::Refresh | Request::Stats);
+        let limit = match request {
+            Request::Changed { .. } | Request::Refresh | Request::Stats => Some(PROMPT),
+            // It waits twice. One user's daemon must not hold up an upgrade of the host for good.
+            Request::Reload { wait, .. } => Some(wait.saturating_mul(2).saturating_add(RELOAD_TIME)),
+            _ => None,
+        };
         protocol::call(request, |line| {
-            self.0.set_read_timeout(prompt.then_some(PROMPT))?;
+            self.0.set_read_timeout(limit)?;
             self.0.write_all(line)?;
             let mut reply = Vec::new();
             BufReader::new(&self.0).read_until(b'\n', &mut reply).map(|_| reply)

@@ -1,5 +1,8 @@
 //! What the daemon does for a command, and for whom.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
 use serde_json::Value;
 
 use super::control::refresh_mounts;
@@ -27,6 +30,13 @@ impl Daemon {
             Request::Refresh => self.show_changes(|_| true),
             Request::Sync if !self.is_owner(peer) => Err(denied(peer, "unmount")),
             Request::Sync => to_value(self.view.workspaces.as_ref().map_or(Ok(()), Workspaces::sync_all)?),
+            // The binary runs as the daemon's user, so only that user and root may name it.
+            Request::Reload { .. } if !self.is_owner(peer) => {
+                Err(denied(peer, "reload this mount").hint("run as the mount's owner, or as root"))
+            }
+            Request::Reload { binary, wait } => {
+                Err(self.reload(peer, OsStr::from_bytes(&binary).as_ref(), wait))
+            }
             Request::Stats => to_value(self.stats(self.is_owner(peer))),
         }
     }

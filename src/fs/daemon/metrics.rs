@@ -15,7 +15,10 @@ const TIMEOUT: Option<Duration> = Some(Duration::from_secs(2));
 
 pub(super) fn serve(listener: TcpListener, daemon: Arc<Daemon>) {
     parallel::spawn("metrics", move || {
-        listener.incoming().flatten().for_each(|stream| drop(answer(&stream, &daemon)))
+        loop {
+            let _admitted = daemon.admission.next(&listener);
+            let _ = listener.accept().and_then(|(stream, _)| answer(&stream, &daemon));
+        }
     });
 }
 

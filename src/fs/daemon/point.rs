@@ -67,13 +67,19 @@ pub(super) fn prepare(path: &Path) -> Result<PathBuf> {
     Ok(point)
 }
 
-/// Unmounts, and returns once the daemon has made everything durable and has gone.
-pub(crate) fn unmount(path: &Path) -> Result<()> {
-    let point = canonical(path).at_input("unmount", path)?;
-    let mount = mounted_at(&point).ok_or_else(|| {
+/// The mount whose mount point is `path`. `verb` is what it is wanted for.
+pub(super) fn find(verb: &str, path: &Path) -> Result<MountEntry> {
+    let point = canonical(path).at_input(verb, path)?;
+    mounted_at(&point).ok_or_else(|| {
         Error::not_found(format!("{} is not a facetfs mount point", show_path(&point)))
             .hint("`findmnt -t fuse.facetfs` lists them")
-    })?;
+    })
+}
+
+/// Unmounts, and returns once the daemon has made everything durable and has gone.
+pub(crate) fn unmount(path: &Path) -> Result<()> {
+    let mount = find("unmount", path)?;
+    let point = mount.point.clone();
     if is_dead(&point) {
         return facetfs_mount::detach(&point).at("unmount", &point);
     }
@@ -103,7 +109,7 @@ pub(crate) fn unmount(path: &Path) -> Result<()> {
     })
 }
 
-fn stats_of(mount: &MountEntry) -> Option<Stats> {
+pub(super) fn stats_of(mount: &MountEntry) -> Option<Stats> {
     Client::connect(mount)?.call(&Request::Stats).ok()
 }
 

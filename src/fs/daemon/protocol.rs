@@ -1,6 +1,8 @@
 //! What commands ask of a mount's daemon: one line of JSON each way.
 
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -34,12 +36,19 @@ pub(crate) enum Request {
     Stats,
     /// Make all that was written durable.
     Sync,
+    /// Become this binary, after waiting at most so long for what is under way.
+    Reload {
+        binary: Vec<u8>,
+        wait: Duration,
+    },
 }
 
 /// Who is asking, as the kernel says.
 pub(super) struct Peer {
     pub(super) uid: u32,
     pub(super) groups: Vec<u32>,
+    /// `None` if the request came through the mount.
+    pub(super) connection: Option<Arc<UnixStream>>,
 }
 
 /// Turns a peer's request into its reply.
@@ -57,7 +66,7 @@ pub(super) fn responder(
     })
 }
 
-fn line_of(value: &impl Serialize) -> Vec<u8> {
+pub(super) fn line_of(value: &impl Serialize) -> Vec<u8> {
     let mut line = serde_json::to_vec(value).expect("requests and replies have only text for keys");
     line.push(b'\n');
     line

@@ -3,22 +3,20 @@
 use std::fs::File;
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use crossbeam_channel::{Receiver, Sender};
 use facetfs_mount::{Kind, MountOptions, Privileges, Session};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::chores::device_at;
 use super::detach::Launcher;
 use super::running::Daemon;
-use super::{metrics, pins, point};
+use super::{pins, point, signals};
 use crate::base::error::IoContext;
 use crate::base::files::{create_private_dir, replace_file, try_lock};
 use crate::base::text::show_path;
-use crate::base::{log, parallel};
 use crate::fs::view::{Mounted, View};
 use crate::fs::workspace::Workspaces;
 use crate::storage::host::Host;
@@ -44,19 +42,39 @@ pub(crate) struct MountRequest {
     pub(crate) metrics: Option<SocketAddr>,
 }
 
-enum End {
+impl MountRequest {
+    pub(super) fn options(&self, host: &Host) -> MountOptions {
+        let Self { read_only, allow_other, no_exec, .. } = *self;
+        MountOptions { source: host.store.url().to_string(), read_only, allow_other, no_exec }
+    }
+}
+
+pub(super) enum End {
     Unmounted(std::io::Result<()>),
     Signal,
 }
 
 /// Mounts, tells `launcher` once the tree can be read, and serves until it is unmounted or signalled.
-pub(crate) fn run(settings: &Settings, request: MountRequest, launcher: &mut Launcher) -> Result<()> {
+pub(crate) fn run(settings: &Settings, request: &MountRequest, launcher: &mut Launcher) -> Result<()> {
     let point = point::prepare(&request.point)?;
     let (host, outage) = Host::open_or_assume(settings)?;
     outage.inspect(|outage| tracing::warn!("{outage}; serving what is cached until the store is back"));
     check_not_covered(&host, &point)?;
-    let state = point::state_dir(&host, &point);
-    let _lock = lock_mount_point(&state, &point)?;
+    let lock = lock_mount_point(&point::state_dir(&host, &point), &point)?;
+    let (end, ended) = crossbeam_channel::unbounded();
+    let daemon = mount(&host, request, (point, lock), *launcher == Launcher::Command, end);
+    let served = daemon.and_then(|daemon| daemon.serve(&ended, || launcher.ready(daemon.log.as_deref())));
+    host.cas.close();
+    served
+}
+
+fn mount(
+    host: &Host,
+    request: &MountRequest,
+    (point, lock): (PathBuf, File),
+    is_detached: bool,
+    end: Sender<End>,
+) -> Result<Arc<Daemon>> {
     let listen = |address| {
         TcpListener::bind(address).map_err(|cause| {
             Error::other(format!("cannot serve metrics on {address}: {cause}"))
@@ -64,90 +82,79 @@ pub(crate) fn run(settings: &Settings, request: MountRequest, launcher: &mut Lau
         })
     };
     let metrics = request.metrics.map(listen).transpose()?;
-    let cache = host.cas.enable_cache(request.cache_size)?.clone();
-    let served = serve(&host, &request, point, &state, launcher, |daemon| {
-        parallel::spawn("tidy", move || cache.tidy());
-        metrics.into_iter().for_each(|listener| metrics::serve(listener, daemon.clone()));
-    });
-    host.cas.close();
-    served
-}
-
-fn serve(
-    host: &Host,
-    request: &MountRequest,
-    point: PathBuf,
-    state: &Path,
-    launcher: &mut Launcher,
-    started: impl FnOnce(&Arc<Daemon>),
-) -> Result<()> {
+    let (state, binary) = (point::state_dir(host, &point), std::env::current_exe().map_err(Error::from_io)?);
+    host.cas.enable_cache(request.cache_size)?;
     host.cas.warm_up();
-    let view = View::open(host.clone(), Some(state).filter(|_| !request.read_only), request.writers)?;
-    let pins = pins::Pins::start(&view, state, request.pins.clone())?;
+    let view = View::open(host.clone(), Some(&*state).filter(|_| !request.read_only), request.writers)?;
+    let pins = pins::Pins::start(&view, &state, request.pins.clone())?;
     let (subdir, root) = view.resolve(&request.subdir)?;
     if !root.attr().is_ok_and(|attr| attr.kind == Kind::Dir) {
         return Err(Error::bad_input(format!("--subdir {subdir} is not a directory")));
     }
-    let (end, ended) = crossbeam_channel::unbounded();
-    let is_detached = *launcher == Launcher::Command;
     watch_signals(is_detached, end.clone())?;
 
-    let MountRequest { read_only, allow_other, no_exec, dev, suid, .. } = *request;
-    let options = MountOptions { source: host.store.url().to_string(), read_only, allow_other, no_exec };
-    let tree = Arc::new(Mounted { view: view.clone(), root, handle_notes: Some(state.join("handles")) });
-    let privileges = Privileges { devices: dev, set_id: suid };
+    let tree = Arc::new(Mounted::lasting(view.clone(), root, &state));
+    let privileges = Privileges { devices: request.dev, set_id: request.suid };
     let on_end = move |result| drop(end.send(End::Unmounted(result)));
-    let session = Session::mount_with(tree, &point, &options, privileges, on_end).map_err(|cause| {
-        Error::io("mount on", &point, cause).hint("run `facetfs doctor` to check this user's access to FUSE")
-    })?;
-    let log = is_detached.then(|| state.join("log"));
-    let daemon = Arc::new(Daemon {
-        log,
+    let session =
+        Session::mount_with(tree, &point, &request.options(host), privileges, on_end).map_err(|cause| {
+            Error::io("mount on", &point, cause)
+                .hint("run `facetfs doctor` to check this user's access to FUSE")
+        })?;
+    Ok(Arc::new(Daemon {
         view,
         session,
         pins,
         device: device_at(&point),
         point,
         subdir,
-        read_only,
-        allow_other,
-        ending: AtomicBool::new(false),
-    });
-    let chores = daemon.start().and_then(|chores| {
-        started(&daemon);
-        launcher.ready(daemon.log.as_deref()).map(|()| chores)
-    });
-    let end = match &chores {
-        Ok(_) => {
-            tracing::info!("serving store {} on {}", host.store.url(), show_path(&daemon.point));
-            ended.recv().unwrap_or(End::Signal)
+        log: is_detached.then(|| state.join("log")),
+        read_only: request.read_only,
+        allow_other: request.allow_other,
+        binary,
+        reloads: 0,
+        lock,
+        control: OnceLock::new(),
+        metrics,
+        tunnel: OnceLock::new(),
+        admission: Default::default(),
+        reloading: Default::default(),
+        ending: Default::default(),
+    }))
+}
+
+impl Daemon {
+    /// Calls `ready` once commands are answered, and returns once the mount has ended and its splits are durable.
+    pub(super) fn serve(
+        self: &Arc<Self>,
+        ended: &Receiver<End>,
+        ready: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let chores = self.start().and_then(|chores| ready().map(|()| chores));
+        let end = match &chores {
+            Ok(_) => {
+                tracing::info!("serving store {} on {}", self.view.host.store.url(), show_path(&self.point));
+                ended.recv().unwrap_or(End::Signal)
+            }
+            Err(_) => End::Signal,
+        };
+        self.ending.store(true, Relaxed);
+        if matches!(end, End::Signal) {
+            self.leave();
         }
-        Err(_) => End::Signal,
-    };
-    daemon.ending.store(true, Relaxed);
-    if matches!(end, End::Signal) {
-        daemon.leave();
-    }
-    daemon.session.save_handles();
-    daemon.view.mirror.tidy();
-    daemon.view.workspaces.as_ref().map_or(Ok(()), Workspaces::close)?;
-    tracing::info!("unmounted {}", show_path(&daemon.point));
-    match end {
-        End::Unmounted(result) => result.at("serve", &daemon.point),
-        End::Signal => chores.map(drop),
+        self.session.save_handles();
+        self.view.mirror.tidy();
+        self.view.workspaces.as_ref().map_or(Ok(()), Workspaces::close)?;
+        tracing::info!("unmounted {}", show_path(&self.point));
+        match end {
+            End::Unmounted(result) => result.at("serve", &self.point),
+            End::Signal => chores.map(drop),
+        }
     }
 }
 
-/// In the foreground, SIGHUP means that the terminal is gone. A daemon has none, and gets it from logrotate.
-fn watch_signals(is_detached: bool, end: crossbeam_channel::Sender<End>) -> Result<()> {
-    let mut signals =
-        signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(Error::from_io)?;
-    parallel::spawn("signals", move || {
-        for signal in signals.forever() {
-            if signal == SIGHUP && is_detached { log::reopen() } else { drop(end.send(End::Signal)) }
-        }
-    });
-    Ok(())
+pub(super) fn watch_signals(is_detached: bool, end: Sender<End>) -> Result<()> {
+    signals::watch(is_detached, move || drop(end.send(End::Signal)))
 }
 
 /// The daemon would wait on itself for its own files.

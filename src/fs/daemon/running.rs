@@ -1,14 +1,20 @@
 //! The state of a mount that is being served, and what it says of itself.
 
+use std::fs::File;
+use std::net::TcpListener;
+use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use facetfs_mount::Session;
+use parking_lot::Mutex;
 
+use super::admission::Admission;
 use super::pins;
 use super::stats::Stats;
+use super::tunnel::Tunnel;
 use crate::base::log;
 use crate::base::text::{show_path, to_text};
 use crate::fs::view::View;
@@ -26,6 +32,16 @@ pub(super) struct Daemon {
     pub(super) log: Option<PathBuf>,
     pub(super) read_only: bool,
     pub(super) allow_other: bool,
+    pub(super) binary: PathBuf,
+    /// How many daemons have served this mount before.
+    pub(super) reloads: u64,
+    /// Keeps other daemons from the mount point's state.
+    pub(super) lock: File,
+    pub(super) control: OnceLock<UnixListener>,
+    pub(super) metrics: Option<TcpListener>,
+    pub(super) tunnel: OnceLock<Arc<Tunnel>>,
+    pub(super) admission: Admission,
+    pub(super) reloading: Mutex<()>,
     pub(super) ending: AtomicBool,
 }
 
@@ -37,6 +53,9 @@ impl Daemon {
         let mut stats = Stats {
             path: to_text(self.point.as_os_str().as_encoded_bytes()),
             pid: std::process::id(),
+            version: Some(env!("CARGO_PKG_VERSION").into()),
+            binary: Some(to_text(self.binary.as_os_str().as_encoded_bytes())),
+            reloads: self.reloads,
             log: self.log.as_deref().map(show_path),
             read_only: self.read_only,
             ending: self.ending.load(Relaxed),

@@ -11,6 +11,10 @@ use crate::base::log::LoggedError;
 pub(crate) struct Stats {
     pub(crate) path: String,
     pub(crate) pid: u32,
+    pub(crate) version: Option<String>,
+    /// The path that the daemon's binary had when it started. A release that cannot reload gives none.
+    pub(crate) binary: Option<String>,
+    pub(crate) reloads: u64,
     /// The file that a detached daemon logs to.
     pub(crate) log: Option<String>,
     pub(crate) read_only: bool,

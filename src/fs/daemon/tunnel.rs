@@ -26,6 +26,8 @@ const PIECE_BYTES: usize = ARGUMENT_BYTES - 32;
 const NUMBER: u32 = libc::_IOWR::<[u8; ARGUMENT_BYTES]>(0xfa, 1) as u32;
 const MAX_EXCHANGES_OF_A_USER: usize = 64;
 const ABANDONED_AFTER: Duration = Duration::from_secs(600);
+/// A command that is alive asks far more often than this.
+const SILENT_AFTER: Duration = Duration::from_secs(5);
 const POLL: std::ops::RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_millis(100);
 
 /// A piece that more follow. With no bytes, it asks for the reply or says that there is none yet.
@@ -90,6 +92,14 @@ impl Tunnel {
         Arc::new(Self { respond, exchanges: Mutex::default() })
     }
 
+    /// Whether no command is waiting for a reply.
+    pub(super) fn is_idle(&self) -> bool {
+        let is_left = |(stage, heard): &(Stage, Instant)| {
+            !matches!(stage, Stage::Working) && heard.elapsed() > SILENT_AFTER
+        };
+        self.exchanges.lock().values().all(is_left)
+    }
+
     pub(super) fn ioctl(self: &Arc<Self>, caller: Caller, number: u32, argument: &[u8]) -> Answer<Vec<u8>> {
         let (token, step, piece) =
             decode(argument).filter(|_| number == NUMBER).ok_or(Failure::Errno(libc::ENOTTY))?;
@@ -125,8 +135,11 @@ impl Tunnel {
 
     /// The caller is still waiting in its `ioctl`, so its process id is its own.
     fn start(self: &Arc<Self>, caller: Caller, token: Token, request: Vec<u8>) {
-        let peer =
-            Peer { uid: caller.uid, groups: groups_of(caller.pid).into_iter().chain([caller.gid]).collect() };
+        let peer = Peer {
+            uid: caller.uid,
+            groups: groups_of(caller.pid).into_iter().chain([caller.gid]).collect(),
+            connection: None,
+        };
         let tunnel = self.clone();
         COMMANDS.queue(move || {
             let reply = (tunnel.respond)(&peer, &request);

@@ -107,12 +107,13 @@ impl Child {
             }
             Self::Link(target) => {
                 let attr = made_up(Kind::Symlink, 0o777, target.len(), view.started);
-                Arc::new(Generated { id: id(b"link", target.as_bytes()), attr, bytes: target.into() })
+                Arc::new(Generated { id: id(b"link", target.as_bytes()), path, attr, bytes: target.into() })
             }
             Self::Text(bytes, mtime) => {
                 let attr = made_up(Kind::File, 0o444, bytes.len(), mtime.into());
                 Arc::new(Generated {
                     id: id(b"text", &bytes),
+                    path,
                     attr: Attr { blocks: attr.size.div_ceil(512), ..attr },
                     bytes,
                 })
@@ -120,17 +121,18 @@ impl Child {
             Self::Stored(node, hints) => {
                 let mut encoded = Vec::new();
                 node.encode(&mut encoded);
-                StoredNode::top(view, id(b"stored", &encoded), path, node, &hints)
+                StoredNode::top(view, id(b"stored", &encoded), path, node, hints)
             }
             Self::Split(workspace) => SplitNode::root(workspace, view.host.store.format().id)?,
         })
     }
 }
 
-struct Generated {
+pub(super) struct Generated {
     id: NodeId,
-    attr: Attr,
-    bytes: Bytes,
+    pub(super) path: String,
+    pub(super) attr: Attr,
+    pub(super) bytes: Bytes,
 }
 
 impl Node for Generated {
@@ -163,9 +165,9 @@ type Listing = Arc<[(u64, String)]>;
 pub(super) struct FolderNode {
     id: NodeId,
     view: Arc<View>,
-    path: String,
+    pub(super) path: String,
     attr: Attr,
-    folder: Box<dyn Folder>,
+    pub(super) folder: Box<dyn Folder>,
     /// Kept between the requests of one listing.
     listing: Mutex<Option<Listing>>,
 }

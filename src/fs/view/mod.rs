@@ -9,9 +9,11 @@ mod downcast;
 mod failure;
 mod folder;
 mod gather;
+mod handover;
 mod jobs;
 mod mounted;
 mod repos;
+mod retraced;
 mod sources;
 mod split;
 mod stored;
@@ -20,5 +22,6 @@ mod workshop;
 mod xattrs;
 
 pub(crate) use gather::Gathered;
+pub(crate) use handover::{RestoredView, SavedView};
 pub(crate) use mounted::Mounted;
 pub(crate) use sources::View;

@@ -1,6 +1,6 @@
 //! A view as a file system.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use facetfs_mount::{Answer, FileSystem, Node, Space};
@@ -11,10 +11,17 @@ use crate::base::patience;
 
 /// A view from one of its directories down.
 pub(crate) struct Mounted {
-    pub(crate) view: Arc<View>,
-    pub(crate) root: Arc<dyn Node>,
+    pub(super) view: Arc<View>,
+    pub(super) root: Arc<dyn Node>,
     /// Where to keep what file handles need, if they are to last.
-    pub(crate) handle_notes: Option<PathBuf>,
+    pub(super) handle_notes: Option<PathBuf>,
+}
+
+impl Mounted {
+    /// One whose file handles last, through `state_dir`, the state of its mount point.
+    pub(crate) fn lasting(view: Arc<View>, root: Arc<dyn Node>, state_dir: &Path) -> Self {
+        Self { view, root, handle_notes: Some(state_dir.join("handles")) }
+    }
 }
 
 impl FileSystem for Mounted {

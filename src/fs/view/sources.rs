@@ -27,13 +27,16 @@ pub(crate) struct View {
 impl View {
     /// With `journal_dir`, the state of one mount point, splits can be written.
     pub(crate) fn open(host: Host, journal_dir: Option<&Path>, writers: Option<u32>) -> Result<Arc<Self>> {
-        let (records, mirror) = host.store.mirrored(host.state_dir().join("records"));
-        let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-        let mut view =
-            Self { host, records, mirror, workspaces: None, owner, writers, started: SystemTime::now() };
+        let mut view = Self::without_splits(host, writers);
         view.workspaces =
             journal_dir.map(|dir| Workspaces::open(&view.host, dir, view.shown_owner())).transpose()?;
         Ok(Arc::new(view))
+    }
+
+    pub(super) fn without_splits(host: Host, writers: Option<u32>) -> Self {
+        let (records, mirror) = host.store.mirrored(host.state_dir().join("records"));
+        let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        Self { host, records, mirror, workspaces: None, owner, writers, started: SystemTime::now() }
     }
 
     /// A root mount shows recorded owners, and any other shows the mounting user.

@@ -20,8 +20,8 @@ use crate::storage::tree::{Body, Device, FileName};
 const ENTRIES_AT_ONCE: usize = 32;
 
 pub(super) struct SplitNode {
-    split: Arc<Workspace>,
-    held: Held,
+    pub(super) split: Arc<Workspace>,
+    pub(super) held: Held,
     id: NodeId,
     store: StoreId,
 }
@@ -49,7 +49,7 @@ impl SplitNode {
         split.root().map(|held| Self::of(split, held, store))
     }
 
-    fn of(split: Arc<Workspace>, held: Held, store: StoreId) -> Arc<dyn Node> {
+    pub(super) fn of(split: Arc<Workspace>, held: Held, store: StoreId) -> Arc<dyn Node> {
         let id = NodeId(derive_bytes(&[&split.attempt.id.0, &held.ino.to_bytes()]));
         Arc::new(Self { split, held, id, store })
     }

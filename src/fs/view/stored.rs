@@ -15,18 +15,26 @@ use crate::storage::store::StoreId;
 use crate::storage::tree::{self, Body, Dir, MAX_NAME_BYTES, Meta, Timestamp};
 
 /// What all the nodes of one tree share.
-struct Scope {
-    id: NodeId,
-    path: String,
+pub(super) struct Scope {
+    pub(super) id: NodeId,
+    pub(super) path: String,
+    pub(super) hints: Vec<IndexId>,
     reader: Reader,
     store: StoreId,
     shown_owner: Option<(u32, u32)>,
 }
 
+impl Scope {
+    pub(super) fn new(view: &View, id: NodeId, path: String, hints: Vec<IndexId>) -> Arc<Self> {
+        let (reader, store) = (view.host.cas.reader(&hints), view.host.store.format().id);
+        Arc::new(Self { id, path, hints, reader, store, shown_owner: view.shown_owner() })
+    }
+}
+
 pub(super) struct StoredNode {
-    scope: Arc<Scope>,
-    id: NodeId,
-    node: tree::Node,
+    pub(super) scope: Arc<Scope>,
+    pub(super) id: NodeId,
+    pub(super) node: tree::Node,
 }
 
 /// The attributes that follow from metadata and a body alone.
@@ -66,14 +74,9 @@ impl StoredNode {
         id: NodeId,
         path: String,
         node: tree::Node,
-        hints: &[IndexId],
+        hints: Vec<IndexId>,
     ) -> Arc<dyn Node> {
-        let (reader, store) = (view.host.cas.reader(hints), view.host.store.format().id);
-        Arc::new(Self {
-            scope: Arc::new(Scope { id, path, reader, store, shown_owner: view.shown_owner() }),
-            id,
-            node,
-        })
+        Arc::new(Self { scope: Scope::new(view, id, path, hints), id, node })
     }
 
     fn child(&self, name: &[u8], node: tree::Node) -> Arc<dyn Node> {

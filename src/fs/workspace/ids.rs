@@ -1,7 +1,7 @@
 //! The numbers that a split gives out. None is reused while the journal could mention it.
 
 /// Unique within one split.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Ino(pub(super) u64);
 
 impl Ino {

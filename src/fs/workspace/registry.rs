@@ -27,7 +27,7 @@ use crate::{Error, Result};
 /// No split is checked for a discard by another host more often than this.
 const VOID_CHECK_INTERVAL: Duration = Duration::from_secs(10);
 
-enum Listed {
+pub(super) enum Listed {
     /// With when the store last said that it still counts.
     Live(Arc<Workspace>, Instant),
     /// Sealed. It is served from memory for as long as the kernel holds it, so that a working
@@ -37,31 +37,51 @@ enum Listed {
     Dropped,
 }
 
+impl Listed {
+    pub(super) fn workspace(&self) -> Option<Arc<Workspace>> {
+        match self {
+            Self::Live(workspace, _) => Some(workspace.clone()),
+            Self::Sealed(workspace) => workspace.upgrade(),
+            Self::Dropped => None,
+        }
+    }
+}
+
 pub(crate) struct Workspaces {
     host: Host,
-    journal: Arc<Journal>,
-    staging: Arc<Staging>,
+    pub(super) journal: Arc<Journal>,
+    pub(super) staging: Arc<Staging>,
     space: Arc<Space>,
     /// Whom a mount that is not root's shows as the owner of what the base recorded.
     shown_owner: Option<(u32, u32)>,
-    splits: Mutex<BTreeMap<SplitRef, Listed>>,
+    pub(super) splits: Mutex<BTreeMap<SplitRef, Listed>>,
 }
 
 impl Workspaces {
     /// Brings back every split that was running in `dir`, the state of one mount point.
     pub(crate) fn open(host: &Host, dir: &Path, shown_owner: Option<(u32, u32)>) -> Result<Self> {
-        let journal = Arc::new(Journal::new(dir.join("journal")));
-        let staging = Staging::open(dir.join("staging"), journal.clone(), host.cas.clone())?;
-        let (states, space) = (recover(&journal, &staging)?, Space::new(staging.clone(), host.cas.clone()));
-        let workspaces =
-            Self { host: host.clone(), journal, staging, space, shown_owner, splits: Mutex::default() };
-        states.into_iter().for_each(|state| workspaces.add(state));
+        let workspaces = Self::empty(host, dir, shown_owner)?;
+        recover(&workspaces.journal, &workspaces.staging)?
+            .into_iter()
+            .for_each(|state| workspaces.add(state));
         Ok(workspaces)
     }
 
-    fn add(&self, state: State) {
+    /// Like [`Self::open`], but leaves the journal unread, for splits that are handed over.
+    pub(crate) fn empty(host: &Host, dir: &Path, shown_owner: Option<(u32, u32)>) -> Result<Self> {
+        let journal = Arc::new(Journal::new(dir.join("journal")));
+        let staging = Staging::open(dir.join("staging"), journal.clone(), host.cas.clone())?;
+        let space = Space::new(staging.clone(), host.cas.clone());
+        Ok(Self { host: host.clone(), journal, staging, space, shown_owner, splits: Mutex::default() })
+    }
+
+    pub(super) fn assemble(&self, state: State) -> Arc<Workspace> {
         let table = Table::new(state, self.journal.clone(), self.staging.clone());
-        let workspace = Workspace::new(&self.host, table, &self.space, self.shown_owner);
+        Workspace::new(&self.host, table, &self.space, self.shown_owner)
+    }
+
+    fn add(&self, state: State) {
+        let workspace = self.assemble(state);
         self.splits.lock().insert(workspace.attempt.split.clone(), Listed::Live(workspace, Instant::now()));
     }
 
@@ -94,11 +114,7 @@ impl Workspaces {
 
     /// A split that this mount is writing, or has sealed and still holds.
     pub(crate) fn find(&self, split: &SplitRef) -> Option<Arc<Workspace>> {
-        match self.splits.lock().get(split)? {
-            Listed::Live(workspace, _) => Some(workspace.clone()),
-            Listed::Sealed(workspace) => workspace.upgrade(),
-            Listed::Dropped => None,
-        }
+        self.splits.lock().get(split)?.workspace()
     }
 
     /// Whether what this mount wrote under that name is gone, whatever the store has there now.

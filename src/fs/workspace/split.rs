@@ -54,7 +54,11 @@ impl Workspace {
     }
 
     pub(crate) fn root(&self) -> Result<Held> {
-        self.table.hold(&mut self.table.lock(), Ino::ROOT)
+        self.hold(Ino::ROOT)
+    }
+
+    pub(super) fn hold(&self, ino: Ino) -> Result<Held> {
+        self.table.hold(&mut self.table.lock(), ino)
     }
 
     /// Whether it is sealed or discarded, and so no longer this mount's to keep.

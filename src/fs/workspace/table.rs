@@ -35,7 +35,7 @@ pub(super) struct Header {
     pub(super) guest: Option<(u32, u32)>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) enum Mode {
     Writable,
     /// A seal is under way, or the split missed its commit.

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::backing::LargeFile;
 use crate::dispatch::Dispatcher;
-use crate::inodes::Usage;
+use crate::inodes::SavedInode;
 use crate::node::{FileSystem, Node};
 use crate::server::Server;
 use crate::session::{MountOptions, Privileges, Session, config_for};
@@ -31,7 +31,7 @@ const PATIENCE: std::ops::RangeInclusive<Duration> = Duration::from_millis(20)..
 pub struct Connection {
     terms: Terms,
     no_passthrough: Option<String>,
-    inodes: Vec<(u64, Usage)>,
+    inodes: Vec<SavedInode>,
     large_files: HashMap<u64, LargeFile>,
     served: Vec<ServedEntry>,
 }

@@ -44,6 +44,8 @@ pub(crate) struct Usage {
     ctime_when_first_listed: Option<(bool, Duration)>,
 }
 
+pub(crate) type SavedInode = (u64, Usage);
+
 pub(crate) struct Inodes(Mutex<HashMap<INodeNo, Held>>);
 
 impl Inodes {
@@ -134,14 +136,14 @@ impl Inodes {
     }
 
     /// Every inode, and in the same order its node. The root is the first.
-    pub(crate) fn save(&self) -> (Vec<(u64, Usage)>, Vec<Arc<dyn Node>>) {
+    pub(crate) fn save(&self) -> (Vec<SavedInode>, Vec<Arc<dyn Node>>) {
         let table = self.0.lock();
         let others = table.iter().filter(|(ino, _)| **ino != INodeNo::ROOT);
         let all = table.get_key_value(&INodeNo::ROOT).into_iter().chain(others);
         all.map(|(ino, held)| ((ino.0, held.usage.clone()), held.node.clone())).unzip()
     }
 
-    pub(crate) fn restore(&self, inodes: Vec<(u64, Usage)>, nodes: Vec<Arc<dyn Node>>) {
+    pub(crate) fn restore(&self, inodes: Vec<SavedInode>, nodes: Vec<Arc<dyn Node>>) {
         let held =
             inodes.into_iter().zip(nodes).map(|((ino, usage), node)| (INodeNo(ino), Held { node, usage }));
         self.0.lock().extend(held);

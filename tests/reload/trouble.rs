@@ -115,11 +115,11 @@ fn a_request_that_is_stalled_on_the_store_is_waited_for_and_holds_up_no_other() 
     assert_eq!(mount.stats()["reloads"], 1);
 }
 
-#[test]
-fn a_seal_under_way_is_waited_for() {
+/// `seal_and_commit` is a script that commits the split.
+fn assert_seal_is_waited_for(seal_and_commit: &str) {
     let host = new_host();
     let mount = mount_pausing_at(&host, "seal.frozen");
-    let mut commit = host.cmd("commit s -m test").spawn();
+    let mut commit = host.script(seal_and_commit).spawn();
     mount.daemon().reach("seal.frozen");
     assert_contains(&host.fails(4, "reload mnt --wait 200ms"), "still under way");
     let mut waiting = host.cmd("reload mnt").spawn();
@@ -127,6 +127,17 @@ fn a_seal_under_way_is_waited_for() {
     commit.ok();
     waiting.ok();
     assert_eq!(host.read(format!("{LATEST}/file")), "text");
+}
+
+#[test]
+fn a_seal_under_way_is_waited_for() {
+    assert_seal_is_waited_for("facetfs commit s -m test");
+}
+
+#[test]
+#[ignore = "needs root: make test-all"]
+fn a_seal_that_came_through_the_mount_from_a_container_is_waited_for() {
+    assert_seal_is_waited_for("unshare --net facetfs commit s -m test");
 }
 
 #[test]

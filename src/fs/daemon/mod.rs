@@ -1,4 +1,4 @@
-//! The process behind a mount: it starts it, keeps it tidy, answers commands, and ends it cleanly.
+//! The process behind a mount: it starts it, keeps it tidy, answers commands, reloads it, and ends it cleanly.
 
 mod admission;
 mod chores;

@@ -12,3 +12,4 @@ mod jobs;
 mod product;
 mod reload;
 mod splits;
+mod stores;

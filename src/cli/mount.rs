@@ -15,6 +15,7 @@ use crate::base::error::IoContext;
 use crate::base::units::{parse_duration, parse_size};
 use crate::fs::daemon::protocol::Request;
 use crate::fs::daemon::{self, Launcher, MountRequest, Role, control, point, upgrade};
+use crate::storage::store::StoreUrl;
 use crate::storage::tree::TreePath;
 use crate::{Error, ErrorKind, Result};
 
@@ -170,6 +171,7 @@ impl Mount {
             .map(|path| tree_path(path.strip_prefix(&dir).unwrap_or(path)))
             .collect::<Result<_>>()?;
         let subdir = subdir.as_deref().map(tree_path).transpose()?.unwrap_or_default();
+        let read_only = read_only || matches!(context.settings.store, Some(StoreUrl::Web(_)));
         let cache_size = cache_size.unwrap_or(context.settings.cache_size());
         let request = MountRequest {
             point: dir,

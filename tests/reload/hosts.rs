@@ -46,7 +46,7 @@ fn a_detached_daemon_keeps_its_store_and_its_log_whatever_its_paths_mean_now() {
     let script = "mkdir -p mnt home/.config/facetfs; unset FACETFS_STORE
         echo \"store: $PWD/store\" > home/.config/facetfs/config.yaml
         facetfs mount mnt --state-dir state
-        echo 'store: /nowhere' > home/.config/facetfs/config.yaml
-        facetfs reload mnt; ls mnt/repos; grep -c reloaded state/*/mounts/*/log; facetfs unmount mnt";
+        echo 'store: http://store.invalid' > home/.config/facetfs/config.yaml
+        facetfs reload mnt; mkdir -p mnt/repos/r/diamonds/d/splits/s; ls mnt/repos; grep -c reloaded state/*/mounts/*/log; facetfs unmount mnt";
     assert_eq!(host.contained_script(script).ok(), "r\n1");
 }

@@ -47,6 +47,7 @@ pub(super) struct Identity {
     pub(super) format: Vec<u8>,
     pub(super) state_root: OsString,
     pub(super) subdir: Vec<u8>,
+    pub(super) read_only: bool,
     pub(super) log: Option<OsString>,
     pub(super) old_binary: OsString,
     pub(super) new_binary: OsString,

@@ -183,6 +183,7 @@ impl Reload<'_> {
             format: host.store.format().encode().to_vec(),
             state_root: host.state_dir().parent().ok_or_else(|| Error::other("no state directory"))?.into(),
             subdir: daemon.subdir.to_bytes(),
+            read_only: daemon.read_only,
             log: daemon.log.clone().map(Into::into),
             old_binary: daemon.binary.clone().into(),
             new_binary: self.binary.clone().into(),

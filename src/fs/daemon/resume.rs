@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_channel::Sender;
-use facetfs_mount::Successor;
+use facetfs_mount::{MountOptions, Successor};
 
 use super::handover::{Descriptors, Handover, Identity, Predecessor, REHEARSED, Role, duplicate};
 use super::pins::Pins;
@@ -80,12 +80,12 @@ fn rebuild(settings: &Settings, request: &MountRequest, handover: Handover) -> R
     let Handover { identity, descriptors, connection, view } = handover;
     let host = open_host(settings, &identity)?;
     let state_dir = point::state_dir(&host, Path::new(&identity.point));
-    let journal_dir = Some(&*state_dir).filter(|_| !request.read_only);
+    let journal_dir = Some(&*state_dir).filter(|_| !identity.read_only);
     let RestoredView { view, nodes, splits } = view.restore(host, journal_dir, request.writers)?;
     let root = nodes.first().ok_or_else(|| Error::corrupt("the daemon's state has no root"))?.clone();
     let tree = Arc::new(Mounted::lasting(view.clone(), root, &state_dir));
-    let successor =
-        Successor::new(tree, &request.options(&view.host), connection, nodes).map_err(Error::from_io)?;
+    let options = MountOptions { read_only: identity.read_only, ..request.options(&view.host) };
+    let successor = Successor::new(tree, &options, connection, nodes).map_err(Error::from_io)?;
     Ok(Rebuilt { identity, descriptors, state_dir, view, splits, successor })
 }
 
@@ -129,7 +129,7 @@ fn take_over(
         device: identity.device,
         subdir,
         log,
-        read_only: request.read_only,
+        read_only: identity.read_only,
         allow_other: request.allow_other,
         binary,
         reloads: identity.reloads + u64::from(old.failure.is_none()),

@@ -11,5 +11,6 @@ mod builds;
 mod core;
 mod jobs;
 mod product;
+mod reload;
 mod splits;
 mod stores;

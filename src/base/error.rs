@@ -103,6 +103,10 @@ impl Error {
         self.errno
     }
 
+    pub(crate) fn is_full_disk(&self) -> bool {
+        matches!(self.errno, Some(libc::ENOSPC | libc::EDQUOT))
+    }
+
     pub(crate) fn hint(mut self, next_step: impl Into<String>) -> Self {
         self.hint = Some(next_step.into());
         self

@@ -1,6 +1,8 @@
+use std::collections::HashMap;
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
+use serde::Serialize;
 
 use super::context::Context;
 use super::diamond_args::DiamondArgs;
@@ -8,10 +10,15 @@ use super::output::{self, Format, or_dash};
 use super::repo::RepoArg;
 use super::split;
 use crate::Result;
-use crate::base::units::{format_time, parse_duration};
-use crate::facets::diamond::{self, CommitRequest, Committed, Diamond, DiamondId, DiamondRef, OnConflict};
+use crate::base::units::{Time, format_size, format_time, parse_duration};
+use crate::facets::diamond::split::{Split, SplitId};
+use crate::facets::diamond::{
+    self, Census, CommitRequest, Committed, DiamondId, DiamondRef, OnConflict, Summary,
+};
 use crate::facets::repo::label::LabelName;
 use crate::facets::repo::{self, RepoName};
+use crate::storage::gc;
+use crate::storage::store::Store;
 
 impl From<DiamondArgs> for DiamondRef {
     fn from(args: DiamondArgs) -> Self {
@@ -133,6 +140,9 @@ pub(super) enum Command {
         /// Only those that finished at least this long ago
         #[arg(long, value_name = "AGE", value_parser = parse_duration, default_value = "0s")]
         older_than: Duration,
+        /// First discard the unsealed splits that have stored nothing for this long, with their files
+        #[arg(long, value_name = "AGE", value_parser = parse_duration)]
+        abandoned: Option<Duration>,
     },
     #[command(subcommand)]
     Split(split::Command),
@@ -156,22 +166,17 @@ impl Command {
             }
             Self::List { repo: RepoArg { repo }, format } => {
                 repo::get(store, &repo)?;
-                format.list(
-                    ["ID", "STATE", "CREATED", "BASE", "BUNDLE"],
-                    diamond::list(store, &repo)?.iter().map(Diamond::summary),
-                    |row| {
-                        [
-                            row.id.to_string(),
-                            row.state.into(),
-                            format_time(row.created),
-                            or_dash(row.base),
-                            or_dash(row.bundle),
-                        ]
-                    },
-                )
+                list(store, &repo, format)
             }
-            Self::Clean { repo, older_than } => {
+            Self::Clean { repo, older_than, abandoned } => {
                 repo.as_ref().map(|repo| repo::get(store, repo)).transpose()?;
+                let discard = |silence| diamond::discard_abandoned(store, repo.as_ref(), silence);
+                for split in abandoned.map(discard).transpose()?.unwrap_or_default() {
+                    output::note(format_args!(
+                        "discarded {}, which host {} left unsealed",
+                        split.name, split.host
+                    ));
+                }
                 diamond::clean(store, repo.as_ref(), older_than)?
                     .iter()
                     .try_for_each(|cleaned| output::line(&cleaned.id))
@@ -179,4 +184,57 @@ impl Command {
             Self::Split(command) => command.run(context),
         }
     }
+}
+
+#[derive(Serialize)]
+struct Row<'a> {
+    #[serde(flatten)]
+    summary: Summary<'a>,
+    unsealed_splits: Vec<Unsealed<'a>>,
+}
+
+#[derive(Serialize)]
+struct Unsealed<'a> {
+    id: &'a SplitId,
+    host: &'a str,
+    held_since: Time,
+    stored_bytes: u64,
+}
+
+fn list(store: &Store, repo: &RepoName, format: Format) -> Result<()> {
+    let Census { diamonds, mut splits } = Census::take(store, Some(repo))?;
+    splits.retain(Split::is_unsealed);
+    let held = if splits.is_empty() { HashMap::new() } else { gc::held_bytes(store)? };
+    let mut unsealed = HashMap::<_, Vec<_>>::new();
+    for Split { name, host, start, .. } in &splits {
+        let stored_bytes = held.get(&name.key()).copied().unwrap_or(0);
+        unsealed.entry(&name.diamond).or_default().push(Unsealed {
+            id: &name.id,
+            host,
+            held_since: *start,
+            stored_bytes,
+        });
+    }
+    let rows = diamonds.iter().map(|diamond| Row {
+        summary: diamond.summary(),
+        unsealed_splits: unsealed.remove(&diamond.name).unwrap_or_default(),
+    });
+    format.list(
+        ["ID", "STATE", "CREATED", "BASE", "BUNDLE", "UNSEALED"],
+        rows,
+        |Row { summary, unsealed_splits }| {
+            let bytes = format_size(unsealed_splits.iter().map(|split| split.stored_bytes).sum());
+            let since = unsealed_splits.iter().map(|split| split.held_since).min();
+            [
+                summary.id.to_string(),
+                summary.state.into(),
+                format_time(summary.created),
+                or_dash(summary.base),
+                or_dash(summary.bundle),
+                or_dash(since.map(|since| {
+                    format!("{}, holding {bytes} since {}", unsealed_splits.len(), format_time(since))
+                })),
+            ]
+        },
+    )
 }

@@ -6,7 +6,7 @@ use clap::Args;
 
 use super::context::Context;
 use super::output::{self, Format, or_dash};
-use crate::base::units::{format_size, parse_duration};
+use crate::base::units::{format_size, format_time, parse_duration};
 use crate::storage::cas::Cache;
 use crate::storage::gc::{self, GcOptions, VerifyOptions};
 use crate::storage::host::Host;
@@ -20,7 +20,7 @@ pub(super) struct Gc {
     /// How long dead packs and finished diamonds are kept
     #[arg(long, value_name = "AGE", value_parser = parse_duration, default_value = "24h")]
     grace: Duration,
-    /// Take a writer on another host for dead after this much silence, or --grace if longer
+    /// Take a writer or collector on another host for dead after this much silence; for a writer, --grace if longer
     #[arg(long, value_name = "AGE", value_parser = parse_duration, default_value = "15m")]
     pin_timeout: Duration,
     /// Report what would be freed, and change nothing
@@ -143,7 +143,12 @@ impl Du {
             gc::usage(context.host()?, facets::ALL)?,
             |usage| {
                 [
-                    usage.id.clone(),
+                    match usage.host.as_ref().zip(usage.held_since) {
+                        Some((host, since)) => {
+                            format!("{} (unsealed on {host} since {})", usage.id, format_time(since))
+                        }
+                        None => usage.id.clone(),
+                    },
                     format_size(usage.logical_bytes),
                     format_size(usage.stored_bytes),
                     format_size(usage.exclusive_bytes),

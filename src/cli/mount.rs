@@ -228,7 +228,9 @@ impl Prefetch {
 
 impl Seal {
     pub(super) fn run(self) -> Result<()> {
-        ask_mount(&self.split_dir, |path| Request::Seal { path })
+        let warnings: Option<Vec<String>> = ask_mount(&self.split_dir, |path| Request::Seal { path })?;
+        warnings.iter().flatten().for_each(super::output::warn);
+        Ok(())
     }
 }
 

@@ -54,7 +54,7 @@ impl Command {
             }
             Self::List(format) => {
                 let mut listing = format.listing(["REPO", "CREATED", "DESCRIPTION"]);
-                for repo::Repo { name, created, description } in repo::list(store)? {
+                for repo::Repo { name, created, description, .. } in repo::list(store)? {
                     let item =
                         json!({"id": name, "name": name, "created": created, "description": description});
                     listing.push(&item, || {

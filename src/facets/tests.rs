@@ -82,7 +82,8 @@ fn explore(actors: &[Actor], prepare: impl Fn(&Host, &mut [Stepped])) {
         directories(ALL).for_each(|name| drop(std::fs::remove_dir_all(dir.path().join("store").join(name))));
         publish(&host).unwrap();
         let bundles = || bundle::list(&host.store, &"r".parse().unwrap()).unwrap();
-        bundle::delete(&host.store, &bundles()[0], || Ok(())).unwrap();
+        let dead = bundles().remove(0);
+        bundle::delete_all(&host.store, &dead.repo, vec![dead.id], |_| Ok(Default::default())).unwrap();
         let mut threads: Vec<_> = actors.iter().map(|actor| Stepped::start(&host, *actor)).collect();
         prepare(&host, &mut threads);
         schedule.iter().for_each(|actor: &usize| threads[*actor].step());
@@ -128,7 +129,9 @@ fn a_writer_survives_one_run_that_condemns_and_one_that_deletes() {
 #[ignore = "long: make test-all"]
 fn a_writer_survives_two_runs_at_once() {
     const COLLECTOR: Actor = (&["gc.surveyed", "gc.doomed"], gc);
-    explore(&[WRITER, COLLECTOR, COLLECTOR], |host, threads| {
+    // It takes every other run for dead, and so takes over claims.
+    const IMPATIENT: Actor = (COLLECTOR.0, |host| gc_with(host, Duration::ZERO));
+    explore(&[WRITER, COLLECTOR, IMPATIENT], |host, threads| {
         threads[0].step();
         gc(host).unwrap();
     });

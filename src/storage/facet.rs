@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::store::{Record, Store};
 use super::tree::{Snapshot, TreePath};
-use crate::Result;
-use crate::base::parallel::map_requests;
+use crate::base::units::Time;
+use crate::{Error, Result};
 
 /// A tree that must stay whole.
 pub(crate) struct Root {
@@ -28,6 +28,14 @@ pub(crate) struct Problem {
     pub(crate) cause: String,
 }
 
+/// A record, such as an unsealed split, for which pins hold packs that no root shows.
+pub(crate) struct Holder {
+    /// Its path in the mount.
+    pub(crate) name: String,
+    pub(crate) host: String,
+    pub(crate) since: Time,
+}
+
 pub(crate) trait Facet: Sync {
     /// Its top-level directories in the store, the one that holds its roots first.
     fn directories(&self) -> &'static [&'static str];
@@ -38,9 +46,10 @@ pub(crate) trait Facet: Sync {
     /// second. Whatever was published before the call, and is still referred to after it, must be listed.
     fn roots(&self, store: &Store) -> Result<Vec<Root>>;
 
-    /// Whether its record `owner` still needs the pins that were made for it.
-    fn needs_pins(&self, _store: &Store, _owner: &str) -> Result<bool> {
-        Ok(true)
+    /// Describes its record `owner`, or gives `None` if that no longer needs the pins that were made for it.
+    fn holder(&self, _store: &Store, owner: &str) -> Result<Option<Holder>> {
+        Err(Error::other(format!("a pin belongs to {owner}, which this facetfs does not know"))
+            .hint("upgrade facetfs on this host"))
     }
 
     /// Removes what has been finished for `grace`, and tells how many things that was.
@@ -59,8 +68,8 @@ pub(crate) type Facets = &'static [&'static dyn Facet];
 
 /// Every record under `dir` whose key `wanted` accepts, with its key.
 ///
-/// A record that is removed before it is read may have handed its content to one that was made after
-/// the listing, so the listing is repeated for as long as it turns up removed records.
+/// A record that is removed during or after the listing may have handed its content to one that the listing
+/// missed, so the listing is repeated for as long as it turns up removals that are news.
 pub(crate) fn live_records<T: Record>(
     store: &Store,
     dir: &str,
@@ -68,12 +77,16 @@ pub(crate) fn live_records<T: Record>(
 ) -> Result<Vec<(String, T)>> {
     let (mut seen, mut live) = (HashSet::new(), Vec::new());
     loop {
-        let listed = store.objects().list(dir)?.into_iter().map(|object| object.key);
-        let keys: Vec<_> = listed.filter(|key| wanted(key) && seen.insert(key.clone())).collect();
-        let records = map_requests(&keys, |key| store.read::<T>(key))?;
-        let all_live = records.iter().all(Option::is_some);
-        live.extend(keys.into_iter().zip(records).filter_map(|(key, record)| Some((key, record?))));
-        if all_live {
+        let mut is_settled = true;
+        for found in store.scan(dir)? {
+            if wanted(&found.key) && seen.insert(found.key.clone()) {
+                match found.record()? {
+                    Some(record) => live.push((found.key, record)),
+                    None => is_settled &= found.is_old_news,
+                }
+            }
+        }
+        if is_settled {
             return Ok(live);
         }
     }

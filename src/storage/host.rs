@@ -69,6 +69,7 @@ impl Host {
         let state_dir = settings.state_root()?.join(store.format().id.to_string());
         create_private_dir(&state_dir)
             .map_err(|error| error.hint("pass a --state-dir that this user can write"))?;
+        let store = store.with_catalog(state_dir.join("catalog"));
         Ok(Self { cas: Cas::new(store.clone(), &state_dir), store, settings: settings.clone() })
     }
 

@@ -217,7 +217,9 @@ impl Command {
                 download(&snapshot.reader(&host.cas), &snapshot.tree, &directory, overwrite, &bar.progress)
             }
             Self::Delete { names } => for_each("deleted", |report| {
-                names.iter().try_for_each(|name| report(retention::delete(store, name)))
+                retention::Removal::run(store, |removal| {
+                    names.iter().try_for_each(|name| report(removal.delete(name)))
+                })
             }),
             Self::Push(transfer) => transfer.run(host, &context.open_store(transfer.remote.parse()?)?),
             Self::Pull(transfer) => transfer.run(&context.open_store(transfer.remote.parse()?)?, host),

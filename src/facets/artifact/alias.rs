@@ -3,12 +3,15 @@
 //! Each has a pointer, which is moved after the artifact's record is written. A pointer to an artifact
 //! that is gone, or is no longer of its kind, is never believed: the element's records are searched.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use serde::{Deserialize, Serialize};
 
 use super::model::Artifact;
 use super::name::{ArtifactRef, ElementName, Key, ProjectName, STRONG_DIR, WEAK_DIR, element_dir};
 use super::record::{find_strong, list_under};
 use crate::Result;
+use crate::base::parallel::map_requests;
 use crate::storage::store::{Change, Store};
 
 #[derive(Serialize, Deserialize)]
@@ -16,6 +19,7 @@ struct Pointer {
     artifact: ArtifactRef,
 }
 
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Alias {
     element_dir: String,
     /// `None` for the last success.
@@ -49,24 +53,56 @@ impl Alias {
         self.weak_key.as_ref().map_or(artifact.succeeded(), |key| artifact.weak_key() == Some(key))
     }
 
-    fn follow(&self, store: &Store, pointer: &Pointer) -> Result<Option<Artifact>> {
-        match find_strong(store, &pointer.artifact)? {
-            Some(artifact) if self.fits(&artifact) => Ok(Some(artifact)),
-            _ => {
-                let all = list_under(store, &format!("{}/{STRONG_DIR}", self.element_dir))?;
-                Ok(all.into_iter().rfind(|artifact| self.fits(artifact)))
-            }
-        }
+    /// Oldest first.
+    fn artifacts_of_element(&self, store: &Store) -> Result<Vec<Artifact>> {
+        list_under(store, &format!("{}/{STRONG_DIR}", self.element_dir))
+    }
+
+    fn search(&self, store: &Store) -> Result<Option<Artifact>> {
+        Ok(self.artifacts_of_element(store)?.into_iter().rfind(|artifact| self.fits(artifact)))
+    }
+
+    fn target(&self, store: &Store, pointer: &Pointer) -> Result<Option<Artifact>> {
+        Ok(find_strong(store, &pointer.artifact)?.filter(|artifact| self.fits(artifact)))
     }
 
     pub(super) fn resolve(&self, store: &Store) -> Result<Option<Artifact>> {
-        store.read(&self.key())?.map_or(Ok(None), |pointer| self.follow(store, &pointer))
+        let Some(pointer) = store.read(&self.key())? else { return Ok(None) };
+        self.target(store, &pointer)?.map_or_else(|| self.search(store), |artifact| Ok(Some(artifact)))
     }
 
     /// Points at the newer of `candidate` and what the alias leads to now.
     pub(super) fn settle(&self, store: &Store, candidate: Option<&Artifact>) -> Result<()> {
+        self.settle_with(store, candidate, || self.search(store))
+    }
+
+    /// Settles the aliases of artifacts that were removed, with one search of each element.
+    pub(super) fn settle_all(store: &Store, aliases: BTreeSet<Self>) -> Result<()> {
+        for of_element in Vec::from_iter(aliases).chunk_by(|a, b| a.element_dir == b.element_dir) {
+            let artifacts = of_element[0].artifacts_of_element(store)?;
+            let led_to = artifacts
+                .iter()
+                .flat_map(|artifact| Self::all_of(artifact).map(move |alias| (alias, artifact)));
+            let mut newest = BTreeMap::new();
+            led_to.for_each(|(alias, artifact)| _ = newest.insert(alias, artifact));
+            let settle =
+                |alias: &Self| alias.settle_with(store, None, || Ok(newest.get(alias).copied().cloned()));
+            map_requests(of_element, settle)?;
+        }
+        Ok(())
+    }
+
+    fn settle_with(
+        &self,
+        store: &Store,
+        candidate: Option<&Artifact>,
+        search: impl Fn() -> Result<Option<Artifact>>,
+    ) -> Result<()> {
         let settled = store.update::<Pointer>(&self.key(), |slot| {
-            let current = slot.get().map_or(Ok(None), |pointer| self.follow(store, pointer))?;
+            let current = match slot.get().map(|pointer| self.target(store, pointer)).transpose()? {
+                Some(None) => search()?,
+                target => target.flatten(),
+            };
             let newest =
                 current.iter().chain(candidate).max_by_key(|artifact| (artifact.created(), artifact.name()));
             Ok(match (newest.map(Artifact::name), slot.get()) {

@@ -22,6 +22,6 @@ pub(crate) use copy::Copier;
 pub(crate) use facet::Artifacts;
 pub(crate) use find::{find, get, last_good, list, read};
 pub(crate) use model::{Artifact, Dependency, Outcome, Part};
-pub(crate) use name::{ArtifactRef, ElementName, Key, ProjectName};
+pub(crate) use name::{ArtifactRef, ElementName, Key, ProjectName, element_dir};
 pub(crate) use put::{NewArtifact, Placed, put};
 pub(crate) use record::find_strong;

@@ -55,7 +55,7 @@ impl ArtifactRef {
     }
 }
 
-pub(super) fn element_dir(project: &ProjectName, element: &ElementName) -> String {
+pub(crate) fn element_dir(project: &ProjectName, element: &ElementName) -> String {
     format!("{ARTIFACTS_DIR}/{project}/{element}")
 }
 
@@ -76,7 +76,8 @@ impl ProjectName {
 
     /// Whether an element has ever had an artifact.
     pub(crate) fn has(&self, store: &Store, element: &ElementName) -> Result<bool> {
-        Ok(!store.objects().children(&element_dir(self, element))?.is_empty())
+        // One listing answers for all of the project's elements.
+        Ok(self.elements(store)?.binary_search_by(|name| name.as_str().cmp(element)).is_ok())
     }
 
     /// The strong and weak keys that an element has ever had.

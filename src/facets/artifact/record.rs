@@ -10,7 +10,6 @@ use super::model::Artifact;
 use super::name::{ArtifactRef, is_record_key};
 use super::proto;
 use super::usage::{Usage, anchored_until};
-use crate::base::parallel::map_requests;
 use crate::base::units::{Time, now};
 use crate::storage::cas::Digest;
 use crate::storage::store::{Change, Slot, Store};
@@ -107,11 +106,9 @@ pub(crate) fn find_strong(store: &Store, name: &ArtifactRef) -> Result<Option<Ar
 }
 
 pub(super) fn list_under(store: &Store, dir: &str) -> Result<Vec<Artifact>> {
-    let mut objects = store.objects().list(dir)?;
-    objects.retain(|object| is_record_key(&object.key));
-    let load = |key: &str| ArtifactRecord::artifact_in(&store.slot(key)?);
+    let records = store.records_under::<ArtifactRecord>(dir, is_record_key)?;
     let mut artifacts: Vec<_> =
-        map_requests(&objects, |object| load(&object.key))?.into_iter().flatten().collect();
+        records.iter().filter_map(|record| record.artifact().transpose()).collect::<Result<_>>()?;
     artifacts.sort_by_cached_key(|artifact| {
         let ArtifactRef { project, element, key } = artifact.name().clone();
         (project, element, artifact.created(), key)

@@ -1,5 +1,6 @@
 //! Drops artifacts, or their optional parts. `gc` frees the space once no anchor holds it.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::alias::Alias;
@@ -12,31 +13,48 @@ use crate::base::units::age;
 use crate::storage::store::{Change, Store};
 use crate::{ErrorKind, Result};
 
-/// Deletes the artifact that `name` leads to, even if its message is damaged, and gives its strong name.
-pub(crate) fn delete(store: &Store, name: &ArtifactRef) -> Result<ArtifactRef> {
-    match get(store, name) {
-        Ok(artifact) => remove_if(store, artifact.name(), |_| true).map(|_| artifact.name().clone()),
-        Err(error) if error.kind() == ErrorKind::Corrupt => {
-            let mut removed = false;
-            store.update::<ArtifactRecord>(&name.record_key(), |slot| {
-                removed = slot.get().is_some_and(|record| record.artifact().is_err());
-                Ok(if removed { ArtifactRecord::change(slot.get(), None) } else { Change::Keep })
-            })?;
-            if removed { Ok(name.clone()) } else { Err(error) }
-        }
-        Err(error) => Err(error),
-    }
+/// Deletes artifacts one by one, and moves their aliases once at the end.
+pub(crate) struct Removal<'a> {
+    store: &'a Store,
+    aliases: BTreeSet<Alias>,
 }
 
-fn remove_if(store: &Store, name: &ArtifactRef, wanted: impl Fn(&Artifact) -> bool) -> Result<bool> {
-    let mut removed = None;
-    store.update(&name.record_key(), |slot| {
-        removed = ArtifactRecord::artifact_in(slot)?.filter(&wanted);
-        Ok(if removed.is_some() { ArtifactRecord::change(slot.get(), None) } else { Change::Keep })
-    })?;
-    let Some(removed) = removed else { return Ok(false) };
-    failpoint("artifact.removed")?;
-    Alias::all_of(&removed).try_for_each(|alias| alias.settle(store, None)).map(|()| true)
+impl<'a> Removal<'a> {
+    /// The aliases are moved also after a failure. One that is not still leads to the right artifact, by a search.
+    pub(crate) fn run<T>(store: &'a Store, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let mut removal = Self { store, aliases: BTreeSet::new() };
+        let worked = work(&mut removal);
+        let settled = Alias::settle_all(store, removal.aliases);
+        worked.and_then(|value| settled.map(|()| value))
+    }
+
+    /// Deletes the artifact that `name` leads to, even if its message is damaged, and gives its strong name.
+    pub(crate) fn delete(&mut self, name: &ArtifactRef) -> Result<ArtifactRef> {
+        match get(self.store, name) {
+            Ok(artifact) => self.remove_if(artifact.name(), |_| true).map(|_| artifact.name().clone()),
+            Err(error) if error.kind() == ErrorKind::Corrupt => {
+                let mut removed = false;
+                self.store.update::<ArtifactRecord>(&name.record_key(), |slot| {
+                    removed = slot.get().is_some_and(|record| record.artifact().is_err());
+                    Ok(if removed { ArtifactRecord::change(slot.get(), None) } else { Change::Keep })
+                })?;
+                if removed { Ok(name.clone()) } else { Err(error) }
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn remove_if(&mut self, name: &ArtifactRef, wanted: impl Fn(&Artifact) -> bool) -> Result<bool> {
+        let mut removed = None;
+        self.store.update(&name.record_key(), |slot| {
+            removed = ArtifactRecord::artifact_in(slot)?.filter(&wanted);
+            Ok(if removed.is_some() { ArtifactRecord::change(slot.get(), None) } else { Change::Keep })
+        })?;
+        let Some(removed) = removed else { return Ok(false) };
+        failpoint("artifact.removed")?;
+        self.aliases.extend(Alias::all_of(&removed));
+        Ok(true)
+    }
 }
 
 pub(crate) struct Trim {
@@ -80,18 +98,20 @@ impl Expiry {
         artifacts.sort_by_key(Artifact::last_used);
         let mut total: u128 = artifacts.iter().map(|artifact| u128::from(artifact.size())).sum();
         failpoint("artifact-expire.listed")?;
-        for artifact in artifacts {
-            let too_old = self.older_than.is_some_and(|limit| age(artifact.last_used()) >= limit);
-            if !too_old && self.max_size.is_none_or(|limit| total <= limit.into()) {
-                break;
+        Removal::run(store, |removal| {
+            for artifact in artifacts {
+                let too_old = self.older_than.is_some_and(|limit| age(artifact.last_used()) >= limit);
+                if !too_old && self.max_size.is_none_or(|limit| total <= limit.into()) {
+                    break;
+                }
+                // One that was read or replaced since the listing is no longer the least recently used.
+                let unused = |current: &Artifact| current.usage == artifact.usage;
+                if self.dry_run || removal.remove_if(artifact.name(), unused)? {
+                    total -= u128::from(artifact.size());
+                    report(artifact.name())?;
+                }
             }
-            // One that was read or replaced since the listing is no longer the least recently used.
-            let unused = |current: &Artifact| current.usage == artifact.usage;
-            if self.dry_run || remove_if(store, artifact.name(), unused)? {
-                total -= u128::from(artifact.size());
-                report(artifact.name())?;
-            }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use super::facet::Artifacts;
-use super::retention::{Expiry, Trim, delete};
+use super::retention::{Expiry, Removal, Trim};
 use super::*;
 use crate::base::progress::Progress;
 use crate::base::units::now;
@@ -145,4 +145,8 @@ fn the_last_good_artifact_is_the_newest_success_that_is_left() {
     assert_eq!(good(), Some(second));
     delete(store, &name("y")).unwrap();
     assert_eq!(good(), Some(first));
+}
+
+fn delete(store: &crate::storage::store::Store, name: &ArtifactRef) -> crate::Result<ArtifactRef> {
+    Removal::run(store, |removal| removal.delete(name))
 }

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::finish::clean;
 use super::record::{Diamond, DiamondRef};
-use super::split::{self, needs_pins};
+use super::split::Split;
 use super::state::Phase;
 use crate::Result;
-use crate::storage::facet::{Facet, Root, live_records};
+use crate::storage::facet::{Facet, Holder, Root, live_records};
 use crate::storage::store::Store;
 use crate::storage::tree::Snapshot;
 
@@ -25,8 +25,7 @@ impl Facet for Diamonds {
             let account = format!("repos/{}", name.repo);
             roots.push(Root { name: format!("{account}/diamonds/{}{part}", name.id), account, snapshot });
         };
-        for (_, split) in live_records::<split::Split>(store, "diamonds", |key| key.ends_with("/split.yaml"))?
-        {
+        for (_, split) in live_records::<Split>(store, "diamonds", |key| key.ends_with("/split.yaml"))? {
             let Some(contents) = split.contents else { continue };
             let part = format!("/splits/{}", split.name.id);
             if let Some(dir) = contents.times.below {
@@ -48,8 +47,12 @@ impl Facet for Diamonds {
         Ok(roots)
     }
 
-    fn needs_pins(&self, store: &Store, split_key: &str) -> Result<bool> {
-        needs_pins(store, split_key)
+    fn holder(&self, store: &Store, split_key: &str) -> Result<Option<Holder>> {
+        Ok(store.read(split_key)?.filter(Split::is_unsealed).map(|Split { name, host, start, .. }| Holder {
+            name: format!("repos/{}/diamonds/{}/splits/{}", name.diamond.repo, name.diamond.id, name.id),
+            host,
+            since: start,
+        }))
     }
 
     fn clean(&self, store: &Store, grace: Duration) -> Result<usize> {

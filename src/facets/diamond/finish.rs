@@ -1,8 +1,10 @@
 //! Cancels diamonds, and cleans finished ones away.
 
+use std::collections::{BTreeSet, HashSet};
 use std::time::{Duration, Instant};
 
-use super::record::{Diamond, DiamondId, DiamondRef};
+use super::census::Census;
+use super::record::{Diamond, DiamondRef};
 use super::split::{self, Split, SplitState};
 use super::state::{DEFAULT_LOCK_TIMEOUT, Event};
 use crate::base::failpoint::failpoint;
@@ -10,6 +12,7 @@ use crate::base::parallel::map_requests;
 use crate::base::units::age;
 use crate::facets::repo::RepoName;
 use crate::facets::repo::bundle::Origin;
+use crate::storage::cas::pin::{PINS_DIR, PinRecord};
 use crate::storage::store::Store;
 use crate::{Error, Result};
 
@@ -41,34 +44,56 @@ pub(crate) fn cancel(store: &Store, name: &DiamondRef, wait: Option<Duration>) -
 
 /// Removes the diamonds that finished at least `older_than` ago, in one repo or in all, and returns them.
 pub(crate) fn clean(store: &Store, repo: Option<&RepoName>, older_than: Duration) -> Result<Vec<DiamondRef>> {
-    let all =
-        || Ok(store.objects().children("diamonds")?.iter().filter_map(|name| name.parse().ok()).collect());
-    let mut cleaned = Vec::new();
-    for repo in repo.map_or_else(all, |repo| Ok::<Vec<_>, Error>(vec![repo.clone()]))? {
-        let ids = store
-            .objects()
-            .children(&format!("diamonds/{repo}"))?
-            .into_iter()
-            .filter_map(|id| DiamondId::try_from(id).ok());
-        let names: Vec<_> = ids.map(|id| DiamondRef { repo: repo.clone(), id }).collect();
-        let done = map_requests(&names, |name| clean_one(store, name, older_than))?;
-        cleaned.extend(names.into_iter().zip(done).filter_map(|(name, done)| done.then_some(name)));
-    }
-    Ok(cleaned)
+    let census = Census::take(store, repo)?;
+    let due =
+        census.diamonds.iter().filter(|diamond| is_due(diamond, older_than)).map(|diamond| &diamond.name);
+    let stragglers =
+        census.stragglers().filter(|split| is_spent_straggler(split)).map(|split| &split.name.diamond);
+    let names = Vec::from_iter(due.chain(stragglers).collect::<BTreeSet<_>>());
+    let done = map_requests(&names, |name| clean_one(store, name, older_than))?;
+    Ok(names.into_iter().zip(done).filter(|(_, done)| *done).map(|(name, _)| name.clone()).collect())
+}
+
+fn is_due(diamond: &Diamond, older_than: Duration) -> bool {
+    diamond.finished.is_some_and(|finished| age(finished) >= older_than)
+}
+
+/// Of the splits that outlive their diamond, only those that a mount holds are kept.
+fn is_spent_straggler(split: &Split) -> bool {
+    split.discarded || !split.mounted
+}
+
+/// Discards the unsealed splits that have stored nothing for `silence`, in one repo or in all, and returns them.
+pub(crate) fn discard_abandoned(
+    store: &Store,
+    repo: Option<&RepoName>,
+    silence: Duration,
+) -> Result<Vec<Split>> {
+    let mut silent = Census::take(store, repo)?.splits;
+    let pins = store.records_under::<PinRecord>(PINS_DIR, |_| true)?;
+    let heard: HashSet<_> =
+        pins.into_iter().filter(|pin| age(pin.renewed) < silence).filter_map(|pin| pin.owner).collect();
+    silent.retain(|split| {
+        split.is_unsealed() && age(split.start) >= silence && !heard.contains(&split.name.key())
+    });
+    let discarded = map_requests(&silent, |split| split::discard_if_unsealed(store, split))?;
+    Ok(silent
+        .into_iter()
+        .zip(discarded)
+        .filter_map(|(split, discarded)| discarded.then_some(split))
+        .collect())
 }
 
 fn clean_one(store: &Store, name: &DiamondRef, older_than: Duration) -> Result<bool> {
     let slot = store.slot::<Diamond>(&name.key())?;
     let Some(diamond) = slot.get() else {
-        // Only stragglers, and splits that were kept last time, can be left.
-        let spent = |split: &Split| split.discarded || !split.mounted;
         return if slot.is_tombstone() {
-            delete_splits(store, name, spent).map(|_| false)
+            delete_splits(store, name, is_spent_straggler).map(|_| false)
         } else {
             Ok(false)
         };
     };
-    if diamond.finished.is_none_or(|finished| age(finished) < older_than) {
+    if !is_due(diamond, older_than) {
         return Ok(false);
     }
     let missed_commit = |split: &Split| {

@@ -1,5 +1,6 @@
 //! Diamonds: many writers, each with a split, and one commit that makes a bundle of them.
 
+mod census;
 mod commit;
 mod facet;
 mod finish;
@@ -8,8 +9,9 @@ pub(crate) mod retention;
 pub(crate) mod split;
 mod state;
 
+pub(crate) use census::Census;
 pub(crate) use commit::{CommitRequest, Committed, OnConflict, commit};
 pub(crate) use facet::Diamonds;
-pub(crate) use finish::{cancel, clean};
-pub(crate) use record::{Diamond, DiamondId, DiamondRef, initialize, list};
+pub(crate) use finish::{cancel, clean, discard_abandoned};
+pub(crate) use record::{Diamond, DiamondId, DiamondRef, Summary, initialize};
 pub(crate) use state::Phase;

@@ -188,13 +188,18 @@ pub(crate) fn initialize(
         return Err(Error::conflict(format!("{name} was initialized before, and an id is used only once"))
             .hint("choose another id"));
     }
-    // The diamond first and the base second: `bundle delete` looks at them the other way round.
+    // The diamond first, and its repo and base second: their deletes look the other way round.
+    if !repo::hold(store, repo)? {
+        store.update::<Diamond>(&name.key(), |slot| {
+            Ok(if slot.get().is_some_and(|now| now.phase == Phase::Initialized) {
+                Change::Remove
+            } else {
+                Change::Keep
+            })
+        })?;
+        return Err(
+            Error::not_found(format!("repo {repo} was deleted meanwhile")).hint("see `facetfs repo list`")
+        );
+    }
     diamond.base_snapshot(store).map(|_| name)
-}
-
-/// Oldest first.
-pub(crate) fn list(store: &Store, repo: &RepoName) -> Result<Vec<Diamond>> {
-    let mut diamonds: Vec<Diamond> = store.read_each(&format!("diamonds/{repo}"), "diamond.yaml")?;
-    diamonds.sort_by_key(|diamond| diamond.created);
-    Ok(diamonds)
 }

@@ -3,78 +3,87 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::record::{self, Diamond, DiamondRef};
+use super::census::Census;
+use super::finish::{cancel, clean};
 use super::split::{self, Split};
 use super::state::Phase;
+use crate::base::parallel::map_requests;
 use crate::base::units::age;
-use crate::facets::repo::bundle::{self, Bundle, BundleId};
-use crate::facets::repo::label::{self, LabelName};
+use crate::facets::repo::bundle::{self, Bundle, BundleId, Objections};
+use crate::facets::repo::label::{self, Label};
 use crate::facets::repo::{self, RepoName};
 use crate::storage::settings::Contributor;
 use crate::storage::store::Store;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, Result};
 
-fn labels_of(store: &Store, bundle: &Bundle) -> Result<Vec<LabelName>> {
-    let labels = label::list(store, &bundle.repo)?.into_iter();
-    Ok(labels.filter(|label| label.bundle() == Some(&bundle.id)).map(|label| label.name).collect())
-}
-
-fn check_no_diamond_needs(store: &Store, bundle: &Bundle) -> Result<()> {
-    let diamonds = record::list(store, &bundle.repo)?;
-    for diamond in diamonds.iter().filter(|diamond| !diamond.phase.is_finished()) {
-        let is_result =
-            matches!(&diamond.phase, Phase::Decided { decision, .. } if decision.bundle.id == bundle.id);
-        if is_result || diamond.base.as_ref() == Some(&bundle.id) {
-            let role = if is_result { "result" } else { "base" };
-            return Err(Error::conflict(format!(
-                "bundle {} is the {role} of {}, which is {}",
-                bundle.id,
-                diamond.name,
-                diamond.phase.name()
-            ))
-            .hint("commit or cancel that diamond first"));
+/// The bundles that diamonds and splits need.
+fn needed_by_diamonds(store: &Store, repo: &RepoName) -> Result<Objections> {
+    let (census, mut objections) = (Census::take(store, Some(repo))?, Objections::new());
+    // A mounted split that missed its commit stays readable, and much of it may be its base.
+    let canceled = census.diamonds.iter().filter(|diamond| diamond.phase == Phase::Canceled);
+    let canceled: HashSet<_> = canceled.map(|diamond| &diamond.name).collect();
+    for Split { name, base, .. } in census.splits.iter().filter(|split| split.mounted && split.is_unsealed())
+    {
+        let Some(base) = base.as_ref().filter(|_| !canceled.contains(&name.diamond)) else { continue };
+        let error =
+            Error::conflict(format!("bundle {base} is the base of {name}, which a mount still holds"));
+        let hint =
+            format!("run `facetfs diamond split discard {} --split {}` first", name.diamond.flags(), name.id);
+        objections.insert(base.clone(), error.hint(hint));
+    }
+    for diamond in census.live() {
+        let result = if let Phase::Decided { decision, .. } = &diamond.phase {
+            Some(&decision.bundle.id)
+        } else {
+            None
+        };
+        for (role, id) in [("base", diamond.base.as_ref()), ("result", result)] {
+            let (Some(id), name, state) = (id, &diamond.name, diamond.phase.name()) else { continue };
+            let error = Error::conflict(format!("bundle {id} is the {role} of {name}, which is {state}"));
+            objections.insert(id.clone(), error.hint("commit or cancel that diamond first"));
         }
     }
-    check_no_split_needs(store, bundle, &diamonds)
+    Ok(objections)
 }
 
-/// A mounted split that missed its commit stays readable, and much of it may be its base.
-fn check_no_split_needs(store: &Store, bundle: &Bundle, diamonds: &[Diamond]) -> Result<()> {
-    let unrelated = diamonds
-        .iter()
-        .filter(|diamond| diamond.base.as_ref() != Some(&bundle.id) || diamond.phase == Phase::Canceled);
-    let unrelated: HashSet<&str> = unrelated.map(|diamond| &*diamond.name.id).collect();
-    let may_need = |key: &String| {
-        key.ends_with("/split.yaml") && key.split('/').nth(2).is_some_and(|id| !unrelated.contains(id))
-    };
-    let mut keys = store.record_keys(&format!("diamonds/{}", bundle.repo))?;
-    keys.retain(may_need);
-    let needs = |split: &Split| {
-        split.mounted
-            && !split.discarded
-            && split.contents.is_none()
-            && split.base.as_ref() == Some(&bundle.id)
-    };
-    store.read_all(&keys)?.into_iter().find(needs).map_or(Ok(()), |Split { name, .. }| {
-        Err(Error::conflict(format!("bundle {} is the base of {name}, which a mount still holds", bundle.id))
-            .hint(format!(
-                "run `facetfs diamond split discard {} --split {}` first",
-                name.diamond.flags(),
-                name.id
-            )))
-    })
+/// With `forced_by`, labels do not object, and are deleted instead.
+fn objections_to(
+    store: &Store,
+    repo: &RepoName,
+    ids: &[BundleId],
+    forced_by: Option<&Contributor>,
+) -> Result<Objections> {
+    let (ids, mut objections) = (HashSet::<_>::from_iter(ids), needed_by_diamonds(store, repo)?);
+    objections.retain(|id, _| ids.contains(id));
+    let mut labels = label::list(store, repo)?;
+    labels.retain(|label| label.bundle().is_some_and(|id| ids.contains(id) && !objections.contains_key(id)));
+    if let Some(by) = forced_by {
+        map_requests(&labels, |label| label::delete(store, repo, &label.name, by, label.bundle()))?;
+        return Ok(objections);
+    }
+    for (id, name) in labels.iter().filter_map(|label| Some((label.bundle()?, &label.name))) {
+        let error = Error::conflict(format!("bundle {id} has the label {name}"));
+        objections
+            .entry(id.clone())
+            .or_insert(error.hint("move or delete the label, or pass --force to delete both"));
+    }
+    Ok(objections)
+}
+
+/// Fails with one of the objections, if there are any.
+fn delete_bundles(
+    store: &Store,
+    repo: &RepoName,
+    ids: Vec<BundleId>,
+    forced_by: Option<&Contributor>,
+) -> Result<()> {
+    let objections = bundle::delete_all(store, repo, ids, |ids| objections_to(store, repo, ids, forced_by))?;
+    objections.into_values().next().map_or(Ok(()), Err)
 }
 
 /// With `forced_by`, a labelled bundle goes too, and its labels with it.
 pub(crate) fn delete_bundle(store: &Store, bundle: &Bundle, forced_by: Option<&Contributor>) -> Result<()> {
-    bundle::delete(store, bundle, || {
-        check_no_diamond_needs(store, bundle)?;
-        labels_of(store, bundle)?.iter().try_for_each(|name| match forced_by {
-            Some(by) => label::delete(store, &bundle.repo, name, by, Some(&bundle.id)),
-            None => Err(Error::conflict(format!("bundle {} has the label {name}", bundle.id))
-                .hint("move or delete the label, or pass --force to delete both")),
-        })
-    })
+    delete_bundles(store, &bundle.repo, vec![bundle.id.clone()], forced_by)
 }
 
 /// A bundle is pruned only if it is beyond the newest `keep` and also older than `older_than`.
@@ -90,46 +99,37 @@ pub(crate) fn prune(store: &Store, repo: &RepoName, rule: &Retention) -> Result<
     let (mut bundles, labels) = (bundle::list(store, repo)?, label::list(store, repo)?);
     bundles.truncate(bundles.len().saturating_sub(rule.keep.unwrap_or(0)));
     bundles.retain(|bundle| age(bundle.time) >= rule.older_than.unwrap_or_default());
-    bundles.retain(|bundle| labels.iter().all(|label| label.bundle() != Some(&bundle.id)));
-    let mut pruned = Vec::new();
-    for bundle in bundles {
-        match if rule.dry_run {
-            check_no_diamond_needs(store, &bundle)
-        } else {
-            delete_bundle(store, &bundle, None)
-        } {
-            Ok(()) => pruned.push(bundle.id),
-            Err(error) if error.kind() == ErrorKind::Conflict => tracing::warn!("not pruned: {error}"),
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(pruned)
+    let labelled: HashSet<_> = labels.iter().filter_map(Label::bundle).collect();
+    let mut ids: Vec<_> =
+        bundles.into_iter().map(|bundle| bundle.id).filter(|id| !labelled.contains(id)).collect();
+    let object = |ids: &[BundleId]| objections_to(store, repo, ids, None);
+    let objections =
+        if rule.dry_run { object(&ids)? } else { bundle::delete_all(store, repo, ids.clone(), object)? };
+    ids.retain(|id| objections.get(id).inspect(|error| tracing::warn!("not pruned: {error}")).is_none());
+    Ok(ids)
 }
 
 /// With `forced_by`, also a repo that has bundles or live diamonds.
 pub(crate) fn delete_repo(store: &Store, name: &RepoName, forced_by: Option<&Contributor>) -> Result<()> {
-    repo::get(store, name)?;
-    let live: Vec<_> =
-        record::list(store, name)?.into_iter().filter(|diamond| !diamond.phase.is_finished()).collect();
-    let bundle_count = bundle::list(store, name)?.len();
-    if forced_by.is_none() && bundle_count + live.len() > 0 {
-        return Err(Error::conflict(format!(
-            "repo {name} is not empty (bundles: {bundle_count}, live diamonds: {})",
-            live.len()
-        ))
-        .hint("pass --force to delete all that it holds"));
-    }
-    if forced_by.is_some() {
-        live.iter().try_for_each(|diamond| super::cancel(store, &diamond.name, None))?;
-        for diamond in store.objects().children(&format!("diamonds/{name}"))? {
-            let held = split::list(store, &DiamondRef { repo: name.clone(), id: diamond.parse()? })?;
-            held.iter()
-                .filter(|split| split.contents.is_none())
-                .try_for_each(|held| split::discard(store, &held.name))?;
+    repo::delete(store, name, || {
+        // Diamonds before bundles, because a commit turns one into the other.
+        let census = Census::take(store, Some(name))?;
+        let live: Vec<_> = census.live().collect();
+        if forced_by.is_some() {
+            map_requests(&live, |diamond| cancel(store, &diamond.name, None))?;
+            let held = Vec::from_iter(
+                Census::take(store, Some(name))?.splits.into_iter().filter(Split::is_unsealed),
+            );
+            map_requests(&held, |held| split::discard_if_unsealed(store, held))?;
         }
-        bundle::list(store, name)?.iter().try_for_each(|bundle| delete_bundle(store, bundle, forced_by))?;
-    }
-    super::clean(store, Some(name), Duration::ZERO)?;
-    label::remove_all(store, name)?;
-    repo::remove(store, name)
+        let bundles: Vec<_> = bundle::list(store, name)?.into_iter().map(|bundle| bundle.id).collect();
+        if forced_by.is_none() && bundles.len() + live.len() > 0 {
+            let counts = format!("bundles: {}, live diamonds: {}", bundles.len(), live.len());
+            return Err(Error::conflict(format!("repo {name} is not empty ({counts})"))
+                .hint("pass --force to delete all that it holds"));
+        }
+        delete_bundles(store, name, bundles, forced_by)?;
+        clean(store, Some(name), Duration::ZERO)?;
+        label::remove_all(store, name)
+    })
 }

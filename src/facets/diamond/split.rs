@@ -143,6 +143,11 @@ impl Split {
         self.name.await_verdict(store, self.attempt)
     }
 
+    /// Whether it is neither done nor discarded. Its pins last for that long.
+    pub(crate) fn is_unsealed(&self) -> bool {
+        !self.discarded && self.state != SplitState::Done
+    }
+
     pub(crate) fn is_in(&self, origin: &Origin) -> bool {
         origin.splits.get(&*self.name.id) == Some(&self.attempt)
     }
@@ -156,11 +161,6 @@ pub(super) fn list_records(store: &Store, diamond: &DiamondRef) -> Result<Vec<Sp
 /// Those that were not discarded.
 pub(crate) fn list(store: &Store, diamond: &DiamondRef) -> Result<Vec<Split>> {
     Ok(list_records(store, diamond)?.into_iter().filter(|split| !split.discarded).collect())
-}
-
-/// Whether the pins of the split with this key are still needed: until it is done, discarded or cleaned.
-pub(crate) fn needs_pins(store: &Store, key: &str) -> Result<bool> {
-    Ok(store.read::<Split>(key)?.is_some_and(|split| !split.discarded && split.state != SplitState::Done))
 }
 
 /// Records a new run of a split, which fences the earlier ones.
@@ -228,7 +228,10 @@ impl Attempt {
     /// Uploads a directory as the whole of this run. In a diamond with a base, it is laid over the base.
     pub(crate) fn add(&self, host: &Host, source: &Source, options: UploadOptions) -> Result<()> {
         let store = &host.store;
-        self.upload_and_mark_done(host, source, options).inspect_err(|_| self.mark_failed(store))?;
+        if let Err(error) = self.upload_and_mark_done(host, source, options) {
+            self.mark_failed(store);
+            return Err(self.unless_too_late(store, error));
+        }
         drop_pins(store, self.earlier.iter().chain([&self.id]));
         self.await_verdict(store)
     }
@@ -246,6 +249,14 @@ impl Attempt {
         options.progress.check_stop()?;
         self.check_sealable(&host.store)?;
         self.mark_done(&writer, &Contents { snapshot, times: timed.times })
+    }
+
+    /// A finished diamond keeps its base no longer, so a run that is too late may find that gone.
+    fn unless_too_late(&self, store: &Store, error: Error) -> Error {
+        if error.kind() != ErrorKind::Corrupt {
+            return error;
+        }
+        self.check_sealable(store).err().filter(|late| late.kind() == ErrorKind::Conflict).unwrap_or(error)
     }
 
     fn own<'a>(&self, slot: &'a Slot<Split>) -> Result<&'a Split> {
@@ -380,4 +391,13 @@ pub(crate) fn discard(store: &Store, name: &SplitRef) -> Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+/// Discards a split unless it has been sealed or run again since it was `seen`. No commit can have taken it.
+pub(super) fn discard_if_unsealed(store: &Store, seen: &Split) -> Result<bool> {
+    let slot = store.update::<Split>(&seen.name.key(), |slot| {
+        let same = slot.get().filter(|split| split.attempt == seen.attempt && split.is_unsealed());
+        Ok(same.map_or(Change::Keep, |split| Change::Put(Split { discarded: true, ..split.clone() })))
+    })?;
+    Ok(slot.get().is_some_and(|split| split.discarded))
 }

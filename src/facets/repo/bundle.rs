@@ -1,16 +1,19 @@
 //! Bundles: immutable snapshots of a tree.
 
+use std::collections::HashMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::record::RepoName;
-use crate::Result;
 use crate::base::failpoint::failpoint;
 use crate::base::id::{Token, new_ksuid};
 use crate::base::name::name_type;
+use crate::base::parallel::map_requests;
 use crate::base::units::{Time, now};
 use crate::storage::settings::Contributor;
-use crate::storage::store::{Change, Store};
+use crate::storage::store::{Change, Slot, Store};
 use crate::storage::tree::Snapshot;
+use crate::{Error, Result};
 
 name_type!(pub(crate) BundleId, "bundle id");
 
@@ -67,6 +70,10 @@ pub(super) fn key(repo: &RepoName, id: &BundleId) -> String {
     format!("bundles/{repo}/{id}/bundle.yaml")
 }
 
+pub(super) fn is_key(key: &str) -> bool {
+    key.ends_with("/bundle.yaml")
+}
+
 /// `None` also for one that was deleted.
 pub(crate) fn find(store: &Store, repo: &RepoName, id: &BundleId) -> Result<Option<Bundle>> {
     store.read(&key(repo, id))
@@ -74,7 +81,7 @@ pub(crate) fn find(store: &Store, repo: &RepoName, id: &BundleId) -> Result<Opti
 
 /// Oldest first.
 pub(crate) fn list(store: &Store, repo: &RepoName) -> Result<Vec<Bundle>> {
-    let mut bundles: Vec<Bundle> = store.read_each(&format!("bundles/{repo}"), "bundle.yaml")?;
+    let mut bundles: Vec<Bundle> = store.records_under(&format!("bundles/{repo}"), is_key)?;
     bundles.sort_by(|a, b| (a.time, &a.id).cmp(&(b.time, &b.id)));
     Ok(bundles)
 }
@@ -93,24 +100,39 @@ pub(crate) fn hold(store: &Store, repo: &RepoName, id: &BundleId) -> Result<bool
     Ok(slot.get().is_some())
 }
 
-/// Deletes a bundle if `check_unused` passes. Whatever comes to refer to the bundle after that check
-/// calls [`hold`], which makes the check run again.
-pub(crate) fn delete(store: &Store, bundle: &Bundle, check_unused: impl Fn() -> Result<()>) -> Result<()> {
-    loop {
-        let mark = |slot: &crate::storage::store::Slot<Bundle>| {
-            Ok(slot.get().map_or(Change::Keep, |bundle| {
-                Change::Put(Bundle { deleting: Some(Token::random()), ..bundle.clone() })
-            }))
-        };
-        let marked = store.update(&bundle.key(), mark)?;
-        if marked.get().is_none() {
-            return Ok(());
-        }
+/// Why each of some bundles must stay.
+pub(crate) type Objections = HashMap<BundleId, Error>;
+
+/// Deletes those of a repo's bundles to which `object` has no objection, and returns its objections. Whatever
+/// comes to refer to a bundle after that check calls [`hold`], which makes the check run again.
+pub(crate) fn delete_all(
+    store: &Store,
+    repo: &RepoName,
+    mut ids: Vec<BundleId>,
+    object: impl Fn(&[BundleId]) -> Result<Objections>,
+) -> Result<Objections> {
+    let mark = |id: &BundleId| {
+        store.update::<Bundle>(&key(repo, id), |slot| {
+            let marked = |bundle: &Bundle| Bundle { deleting: Some(Token::random()), ..bundle.clone() };
+            Ok(slot.get().map(marked).map_or(Change::Keep, Change::Put))
+        })
+    };
+    let mut objections = Objections::new();
+    while !ids.is_empty() {
+        let slots = map_requests(&ids, mark)?;
+        let marked: Vec<_> = ids.into_iter().zip(slots).filter(|(_, slot)| slot.get().is_some()).collect();
+        ids = marked.iter().map(|(id, _)| id.clone()).collect();
         failpoint("bundle-delete.marked")?;
-        check_unused().inspect_err(|_| drop(hold(store, &bundle.repo, &bundle.id)))?;
+        // A mark that stays behind does no harm.
+        objections.extend(object(&ids)?);
         failpoint("bundle-delete.checked")?;
-        if store.swap(&bundle.key(), &marked, None)?.is_some() {
-            return Ok(());
-        }
+        let finish = |(id, slot): &(BundleId, Slot<Bundle>)| {
+            if objections.contains_key(id) {
+                return hold(store, repo, id).map(|_| None);
+            }
+            Ok(store.swap(&key(repo, id), slot, None)?.is_none().then(|| id.clone()))
+        };
+        ids = map_requests(&marked, finish)?.into_iter().flatten().collect();
     }
+    Ok(objections)
 }

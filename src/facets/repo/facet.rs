@@ -1,6 +1,6 @@
 //! What repos keep in the store.
 
-use super::bundle::Bundle;
+use super::bundle::{self, Bundle};
 use super::label;
 use crate::Result;
 use crate::storage::facet::{Facet, Problem, Root, live_records};
@@ -18,10 +18,7 @@ impl Facet for Repos {
             let account = format!("repos/{}", bundle.repo);
             Root { name: format!("{account}/bundles/{}", bundle.id), account, snapshot: bundle.snapshot }
         };
-        Ok(live_records(store, "bundles", |key| key.ends_with("/bundle.yaml"))?
-            .into_iter()
-            .map(root)
-            .collect())
+        Ok(live_records(store, "bundles", bundle::is_key)?.into_iter().map(root).collect())
     }
 
     fn problems(&self, store: &Store) -> Result<Vec<Problem>> {

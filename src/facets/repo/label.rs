@@ -7,6 +7,7 @@ use super::latest::LATEST;
 use super::record::{self, RepoName, missing_from};
 use crate::base::failpoint::failpoint;
 use crate::base::name::{check_name, name_type};
+use crate::base::parallel::map_requests;
 use crate::base::units::{Time, now};
 use crate::storage::settings::Contributor;
 use crate::storage::store::{Change, Slot, Store};
@@ -47,8 +48,12 @@ impl Label {
     }
 }
 
+pub(crate) fn dir(repo: &RepoName) -> String {
+    format!("labels/{repo}")
+}
+
 fn key(repo: &RepoName, name: &LabelName) -> String {
-    format!("labels/{repo}/{name}.yaml")
+    format!("{}/{name}.yaml", dir(repo))
 }
 
 fn missing(store: &Store, repo: &RepoName, name: &LabelName) -> Error {
@@ -85,9 +90,8 @@ pub(crate) fn history(store: &Store, repo: &RepoName, name: &LabelName) -> Resul
 
 /// The labels that name a bundle now.
 pub(crate) fn list(store: &Store, repo: &RepoName) -> Result<Vec<Label>> {
-    let keys: Vec<_> =
-        store.objects().list(&format!("labels/{repo}"))?.into_iter().map(|object| object.key).collect();
-    Ok(store.read_all::<Label>(&keys)?.into_iter().filter(|label| label.bundle().is_some()).collect())
+    let labels = store.records_under::<Label>(&dir(repo), |_| true)?;
+    Ok(labels.into_iter().filter(|label| label.bundle().is_some()).collect())
 }
 
 fn moved(slot: &Slot<Label>, name: &LabelName, step: &Move) -> Change<Label> {
@@ -121,14 +125,26 @@ pub(crate) fn set(
     if bundle::hold(store, repo, bundle)? {
         return Ok(true);
     }
-    store.update::<Label>(&key(repo, name), |slot| {
-        let Some(mut label) = slot.get().filter(|label| label.history.contains(&step)).cloned() else {
+    let outcome = take_back(store, repo, name, &step)?;
+    Err(Error::not_found(format!("bundle {bundle} was deleted meanwhile, so label {name} {outcome}")))
+}
+
+/// Takes a move out of a label's history, and says what that leaves of the label.
+fn take_back(store: &Store, repo: &RepoName, name: &LabelName, step: &Move) -> Result<String> {
+    let slot = store.update::<Label>(&key(repo, name), |slot| {
+        let Some(mut label) = slot.get().filter(|label| label.history.contains(step)).cloned() else {
             return Ok(Change::Keep);
         };
-        label.history.retain(|other| *other != step);
+        label.history.retain(|other| other != step);
         Ok(if label.history.is_empty() { Change::Remove } else { Change::Put(label) })
     })?;
-    Err(Error::not_found(format!("bundle {bundle} was deleted meanwhile, so label {name} is unchanged")))
+    let Some(earlier) = slot.get().and_then(Label::bundle) else { return Ok("is not set".into()) };
+    // Falling back is a move like any other: nothing kept that bundle while the label was away.
+    if bundle::hold(store, repo, earlier)? {
+        return Ok(format!("stays at {earlier}"));
+    }
+    delete(store, repo, name, &step.contributor, Some(earlier))?;
+    Ok(format!("is deleted, as is its earlier bundle {earlier}"))
 }
 
 /// Deletes a label, or with `only_from`, only while it still names that bundle.
@@ -148,15 +164,17 @@ pub(crate) fn delete(
     deleted.map(drop)
 }
 
-/// Forgets every label of a repo that is being deleted, history included.
+/// Forgets the labels of a repo that is being deleted, history included. One that names a bundle stays: it
+/// is from an upload that has defeated the delete.
 pub(crate) fn remove_all(store: &Store, repo: &RepoName) -> Result<()> {
-    store.objects().list(&format!("labels/{repo}"))?.iter().try_for_each(|object| {
-        store
-            .update::<Label>(&object.key, |slot| {
-                Ok(if slot.get().is_some() { Change::Remove } else { Change::Keep })
-            })
-            .map(drop)
-    })
+    let remove = |label: &Label| {
+        store.update::<Label>(&key(repo, &label.name), |slot| {
+            let Some(label) = slot.get() else { return Ok(Change::Keep) };
+            let named = label.bundle().map_or(Ok(None), |id| bundle::find(store, repo, id))?;
+            Ok(if named.is_some() { Change::Keep } else { Change::Remove })
+        })
+    };
+    map_requests(&store.records_under(&dir(repo), |_| true)?, remove).map(drop)
 }
 
 /// The key of each label, in any repo, that names a bundle which is gone.

@@ -9,6 +9,6 @@ mod resolve;
 mod upload;
 
 pub(crate) use facet::Repos;
-pub(crate) use record::{Repo, RepoName, create, find, get, list, missing_from, remove};
+pub(crate) use record::{Repo, RepoName, create, delete, find, get, hold, list, missing_from};
 pub(crate) use resolve::resolve;
 pub(crate) use upload::{NewBundle, upload};

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::failpoint::failpoint;
+use crate::base::id::Token;
 use crate::base::name::name_type;
 use crate::base::units::{Time, now};
 use crate::storage::store::{Change, Store};
@@ -14,6 +16,9 @@ pub(crate) struct Repo {
     pub(crate) name: RepoName,
     pub(crate) created: Time,
     pub(crate) description: Option<String>,
+    /// Set while a delete empties the repo.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    deleting: Option<Token>,
 }
 
 fn key(name: &RepoName) -> String {
@@ -22,7 +27,7 @@ fn key(name: &RepoName) -> String {
 
 /// It is a conflict if the repo exists.
 pub(crate) fn create(store: &Store, name: &RepoName, description: Option<String>) -> Result<()> {
-    let repo = Repo { name: name.clone(), created: now(), description };
+    let repo = Repo { name: name.clone(), created: now(), description, deleting: None };
     let created = store.update(&key(name), |slot| match slot.get() {
         Some(_) => {
             Err(Error::conflict(format!("repo {name} already exists")).hint("use it, or choose another name"))
@@ -50,14 +55,44 @@ pub(crate) fn missing_from(store: &Store, name: &RepoName, error: Error) -> Erro
 }
 
 pub(crate) fn list(store: &Store) -> Result<Vec<Repo>> {
-    store.read_each("repos", "repo.yaml")
+    let mut repos: Vec<Repo> = store.records_under("repos", |key| key.ends_with("/repo.yaml"))?;
+    repos.sort_by(|a, b| a.name.cmp(&b.name));
+    Ok(repos)
 }
 
-/// Removes the repo's own record. What it holds is the caller's to delete first.
-pub(crate) fn remove(store: &Store, name: &RepoName) -> Result<()> {
-    store
-        .update::<Repo>(&key(name), |slot| {
-            Ok(if slot.get().is_some() { Change::Remove } else { Change::Keep })
+/// Tells whether a repo exists, and defeats a delete that has not finished. Call it after writing a bundle
+/// or a diamond into the repo.
+pub(crate) fn hold(store: &Store, name: &RepoName) -> Result<bool> {
+    let slot = store.update::<Repo>(&key(name), |slot| {
+        Ok(match slot.get() {
+            Some(repo) if repo.deleting.is_some() => Change::Put(Repo { deleting: None, ..repo.clone() }),
+            _ => Change::Keep,
         })
-        .map(drop)
+    })?;
+    Ok(slot.get().is_some())
+}
+
+/// Deletes a repo once `empty` has passed. Whatever is written into the repo after that calls [`hold`],
+/// which makes it run again.
+pub(crate) fn delete(store: &Store, name: &RepoName, empty: impl Fn() -> Result<()>) -> Result<()> {
+    let created = get(store, name)?.created;
+    loop {
+        // Another delete may have finished, and a new repo may have the name.
+        let marked = store.update::<Repo>(&key(name), |slot| {
+            let marked = |repo: &Repo| Repo { deleting: Some(Token::random()), ..repo.clone() };
+            Ok(slot
+                .get()
+                .filter(|repo| repo.created == created)
+                .map(marked)
+                .map_or(Change::Keep, Change::Put))
+        })?;
+        if marked.get().is_none_or(|repo| repo.created != created) {
+            return Ok(());
+        }
+        empty().inspect_err(|_| drop(hold(store, name)))?;
+        failpoint("repo-delete.emptied")?;
+        if store.swap(&key(name), &marked, None)?.is_some() {
+            return Ok(());
+        }
+    }
 }

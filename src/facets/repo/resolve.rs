@@ -1,6 +1,6 @@
 //! Finds the bundle that a user means.
 
-use super::bundle::{Bundle, find, key};
+use super::bundle::{Bundle, find, is_key};
 use super::record::{RepoName, missing_from};
 use super::{label, latest};
 use crate::storage::store::Store;
@@ -25,10 +25,8 @@ fn find_named(store: &Store, repo: &RepoName, name: &str) -> Result<Option<Bundl
     if let Some(id) = label::find(store, repo, &name.parse()?)? {
         return find(store, repo, &id);
     }
-    let ids =
-        store.objects().children(&format!("bundles/{repo}"))?.into_iter().filter(|id| id.starts_with(name));
-    let keys: Vec<_> = ids.filter_map(|id| Some(key(repo, &id.parse().ok()?))).collect();
-    let mut matches: Vec<Bundle> = store.read_all(&keys)?;
+    let has_prefix = |key: &str| is_key(key) && key.split('/').nth(2).is_some_and(|id| id.starts_with(name));
+    let mut matches: Vec<Bundle> = store.records_under(&format!("bundles/{repo}"), has_prefix)?;
     if let [first, second, ..] = &matches[..] {
         let (count, first, second) = (matches.len(), &first.id, &second.id);
         return Err(Error::bad_input(format!(

@@ -1,16 +1,16 @@
 //! Makes a bundle of a directory, and names it.
 
-use super::bundle::Bundle;
+use super::bundle::{self, Bundle, BundleId};
 use super::label::{self, LabelName};
 use super::latest;
 use super::record::{self, RepoName};
 use super::resolve::resolve;
-use crate::Result;
 use crate::storage::cas::Writer;
 use crate::storage::host::Host;
-use crate::storage::store::Change;
+use crate::storage::store::{Change, Store};
 use crate::storage::transfer::{Source, UploadOptions};
 use crate::storage::tree::Snapshot;
+use crate::{Error, Result};
 
 pub(crate) struct NewBundle<'a> {
     pub(crate) repo: &'a RepoName,
@@ -37,6 +37,7 @@ pub(crate) fn upload(
         ..Bundle::new(new.repo, new.message, vec![by.clone()], Snapshot::of(&writer, tree)?)
     };
     writer.publish(&bundle.key(), |_| Ok(Change::Put(bundle.clone())))?;
+    hold_repo_of(store, &bundle)?;
     let announce = || {
         latest::advance(store, &bundle, None)?;
         new.label.map(|name| label::set(store, new.repo, name, &bundle.id, &by, None)).transpose()
@@ -45,4 +46,25 @@ pub(crate) fn upload(
         error.context(format_args!("bundle {} is stored, but its names are not set", bundle.id))
     })?;
     Ok(bundle)
+}
+
+/// Call it after writing a bundle that no diamond made. If the repo is gone, the bundle goes too.
+pub(super) fn hold_repo_of(store: &Store, bundle: &Bundle) -> Result<()> {
+    if record::hold(store, &bundle.repo)? {
+        return Ok(());
+    }
+    // A new repo of that name may have come since, and something in it may refer to the bundle.
+    let unless_adopted = |ids: &[BundleId]| {
+        let is_adopted = record::hold(store, &bundle.repo)?;
+        Ok(ids
+            .iter()
+            .filter(|_| is_adopted)
+            .map(|id| (id.clone(), Error::conflict("its repo exists")))
+            .collect())
+    };
+    if !bundle::delete_all(store, &bundle.repo, vec![bundle.id.clone()], unless_adopted)?.is_empty() {
+        return Ok(());
+    }
+    Err(Error::not_found(format!("repo {} was deleted during the upload", bundle.repo))
+        .hint(format!("make it again with `facetfs repo create --repo {}`, and upload again", bundle.repo)))
 }

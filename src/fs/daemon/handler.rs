@@ -20,7 +20,10 @@ impl Daemon {
     pub(super) fn handle(&self, peer: &Peer, request: Request) -> Result<Value> {
         match request {
             Request::Seal { path } => self.changing(|| match self.diamond_at(&path)? {
-                (diamond, Some(id)) => self.seal(peer, &SplitRef { diamond, id }),
+                // With nothing to say, the reply is the null that a command of the first release expects.
+                (diamond, Some(id)) => {
+                    Ok(Some(self.seal(peer, &SplitRef { diamond, id })?).filter(|said| !said.is_empty()))
+                }
                 (diamond, None) => Err(Error::bad_input(format!("that is {diamond}, and not a split"))
                     .hint("name a directory under its splits/")),
             }),
@@ -121,7 +124,7 @@ impl Daemon {
         Ok(self.is_owner(peer) || peer.uid == uid || (self.allow_other && by_mode))
     }
 
-    fn seal(&self, peer: &Peer, split: &SplitRef) -> Result<()> {
+    fn seal(&self, peer: &Peer, split: &SplitRef) -> Result<Vec<String>> {
         let store = &self.view.host.store;
         let Some(workspace) = self.view.workspaces.as_ref().and_then(|workspaces| workspaces.find(split))
         else {
@@ -133,7 +136,7 @@ impl Daemon {
                 .hint("write them into a new split"));
             }
             if record.state == SplitState::Done {
-                return record.await_verdict(store);
+                return record.await_verdict(store).map(|()| Vec::new());
             }
             return Err(Error::conflict(format!(
                 "{split} is {} on host {}, and is not this mount's",
@@ -152,8 +155,11 @@ impl Daemon {
     fn commit(&self, peer: &Peer, path: &[u8], request: &CommitRequest) -> Result<Committed> {
         let (diamond, split) = self.diamond_at(path)?;
         self.check_writer(peer, format_args!("commit {diamond}"))?;
-        split.map_or(Ok(()), |id| self.seal(peer, &SplitRef { diamond: diamond.clone(), id }))?;
-        diamond::commit(&self.view.host, &diamond, request)
+        let sealed =
+            split.map(|id| self.seal(peer, &SplitRef { diamond: diamond.clone(), id })).transpose()?;
+        let mut committed = diamond::commit(&self.view.host, &diamond, request)?;
+        committed.warnings.splice(..0, sealed.unwrap_or_default());
+        Ok(committed)
     }
 }
 

@@ -4,6 +4,7 @@ use super::folder::{Child, Folder};
 use super::sources::View;
 use crate::Result;
 use crate::facets::artifact::{self, Artifact, ArtifactRef, ElementName, Part, ProjectName, meta};
+use crate::storage::store::NamedBy;
 
 pub(super) struct Artifacts;
 struct Project(ProjectName);
@@ -53,6 +54,7 @@ impl Folder for Element {
     }
 
     fn names(&self, view: &View) -> Result<Vec<String>> {
+        view.mirror.look_ahead(&artifact::element_dir(&self.0, &self.1), NamedBy::File)?;
         self.0.keys(&view.records, &self.1)
     }
 }

@@ -8,6 +8,7 @@ use super::split::new_inode;
 use crate::facets::diamond::split::SplitRef;
 use crate::facets::diamond::{self, DiamondRef};
 use crate::facets::repo::{self, RepoName, bundle, label, latest};
+use crate::storage::store::NamedBy;
 use crate::{Error, ErrorKind, Result};
 
 pub(super) struct Repos;
@@ -38,7 +39,7 @@ impl Folder for Repos {
     }
 
     fn names(&self, view: &View) -> Result<Vec<String>> {
-        view.records.objects().children("repos")
+        view.names_in("repos")
     }
 
     fn accepts_dirs(&self) -> bool {
@@ -75,7 +76,7 @@ impl Folder for Bundles {
     }
 
     fn names(&self, view: &View) -> Result<Vec<String>> {
-        view.records.objects().children(&format!("bundles/{}", self.0))
+        view.names_in(&format!("bundles/{}", self.0))
     }
 }
 
@@ -86,6 +87,7 @@ impl Folder for Labels {
     }
 
     fn names(&self, view: &View) -> Result<Vec<String>> {
+        view.mirror.look_ahead(&label::dir(&self.0), NamedBy::File)?;
         Ok(label::list(&view.records, &self.0)?.iter().map(|label| label.name.to_string()).collect())
     }
 }
@@ -102,7 +104,7 @@ impl Folder for Diamonds {
     }
 
     fn names(&self, view: &View) -> Result<Vec<String>> {
-        view.records.objects().children(&format!("diamonds/{}", self.0))
+        view.names_in(&format!("diamonds/{}", self.0))
     }
 
     fn accepts_dirs(&self) -> bool {

@@ -8,7 +8,7 @@ use crate::Result;
 use crate::facets::diamond::split::SplitRef;
 use crate::fs::workspace::Workspaces;
 use crate::storage::host::Host;
-use crate::storage::store::{Mirror, Recorder, Store};
+use crate::storage::store::{Mirror, NamedBy, Recorder, Store};
 
 pub(crate) struct View {
     pub(crate) host: Host,
@@ -47,6 +47,12 @@ impl View {
     /// Makes the next lookups ask the store.
     pub(crate) fn expire_records(&self) {
         self.mirror.expire();
+    }
+
+    /// The names in a directory of records, each of which is about to be looked up.
+    pub(super) fn names_in(&self, dir: &str) -> Result<Vec<String>> {
+        self.mirror.look_ahead(dir, NamedBy::Directory)?;
+        self.records.objects().children(dir)
     }
 
     pub(super) fn unsealed_splits(&self) -> Vec<SplitRef> {

@@ -146,7 +146,7 @@ impl Node for SplitNode {
     }
 
     fn sync(&self) -> Answer<()> {
-        self.call(|split, ino| split.editor.sync(ino))
+        self.call(|split, ino| split.sync(ino))
     }
 
     fn open_for_writing(&self) -> Answer<()> {

@@ -15,6 +15,7 @@ use crate::base::failpoint::failpoint;
 use crate::facets::diamond::Phase;
 use crate::facets::diamond::split::{Attempt, Contents, drop_pins};
 use crate::storage::store::Store;
+use crate::storage::tree::is_reserved_at_root;
 use crate::{Error, ErrorKind, Result};
 
 /// The kernel reports a close only after `close` has returned, so a seal that follows at once must wait.
@@ -35,8 +36,8 @@ impl Sealer {
         Self { store, attempt, table, names, uploader }
     }
 
-    /// Succeeds once the split is done and is sure to be in the bundle.
-    pub(crate) fn seal(&self) -> Result<()> {
+    /// Succeeds once the split is done and is sure to be in the bundle. Returns what the user should know.
+    pub(crate) fn seal(&self) -> Result<Vec<String>> {
         let mut uploader = self.uploader.lock();
         if self.table.lock().mode != Mode::Retired {
             self.mark_done(&mut uploader).map_err(|error| self.explain(error))?;
@@ -45,7 +46,15 @@ impl Sealer {
         self.attempt.await_verdict(&self.store).map_err(|error| self.explain(error))?;
         uploader.end_session();
         failpoint("seal.accepted")?;
-        self.retire()
+        let warnings = self.reserved_names()?;
+        self.retire().map(|()| warnings)
+    }
+
+    fn reserved_names(&self) -> Result<Vec<String>> {
+        let mut state = self.table.lock();
+        let names = state.get(Ino::ROOT)?.dir()?.after(0).map(|(_, name, _)| name);
+        let warning = |name| format!("leaving out {name}, which is a reserved name at the root of a bundle");
+        Ok(names.filter(|name| is_reserved_at_root(name)).map(warning).collect())
     }
 
     fn explain(&self, error: Error) -> Error {

@@ -24,6 +24,7 @@ pub(crate) struct Workspace {
     pub(crate) sealer: Sealer,
     pub(super) background: Arc<Background>,
     pub(super) table: Arc<Table>,
+    uploader: Arc<Uploader>,
 }
 
 impl Workspace {
@@ -46,7 +47,8 @@ impl Workspace {
             reader: FileReader::new(table.clone(), store),
             editor: FileEditor::new(table.clone(), space.clone()),
             background: Background::new(attempt.split.clone(), uploader.clone()),
-            sealer: Sealer::new(host.store.clone(), table.clone(), names.clone(), uploader),
+            sealer: Sealer::new(host.store.clone(), table.clone(), names.clone(), uploader.clone()),
+            uploader,
             attempt,
             names,
             table,
@@ -59,6 +61,12 @@ impl Workspace {
 
     pub(super) fn hold(&self, ino: Ino) -> Result<Held> {
         self.table.hold(&mut self.table.lock(), ino)
+    }
+
+    /// Makes a file, and every change to the tree so far, survive a power loss and any `gc`.
+    pub(crate) fn sync(&self, ino: Ino) -> Result<()> {
+        self.editor.sync(ino)?;
+        self.uploader.pin(ino)
     }
 
     /// Whether it is sealed or discarded, and so no longer this mount's to keep.

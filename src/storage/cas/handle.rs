@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use super::cache::Cache;
-use super::ids::{Class, Digest, IndexId};
-use super::{damage, frames, locator, memory, pack, partial};
+use super::ids::Digest;
+use super::{damage, frames, locator, memory, partial};
 use crate::Result;
 use crate::storage::store::Store;
 
@@ -64,22 +64,15 @@ impl Cas {
         self.locator.local();
     }
 
-    /// Writes an index file for packs that are in the store, within the limits of [`index_file`].
-    pub(crate) fn publish_index(
-        &self,
-        class: Class,
-        entries: &[(Digest, pack::Location)],
-    ) -> Result<IndexId> {
-        self.locator.publish(class, entries)
-    }
-
     /// Shares what this process has learned with the others on this host.
     pub(crate) fn settle(&self) {
         self.locator.settle();
+        self.store.save_catalog(false);
     }
 
     pub(crate) fn close(&self) {
         self.settle();
+        self.store.save_catalog(true);
         self.cache().inspect(|cache| cache.close());
     }
 }

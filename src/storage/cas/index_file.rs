@@ -13,7 +13,7 @@ use crate::base::wire::{Decoder, require};
 use crate::{Error, Result};
 
 const MAGIC: [u8; 8] = *b"FFSINDX1";
-const ENTRY_BYTES: usize = 32 + 4 + 16;
+pub(crate) const ENTRY_BYTES: usize = 32 + 4 + 16;
 const ENTRIES_PER_BUCKET: usize = 128;
 pub(crate) const MAX_INDEX_PACKS: usize = 4096;
 pub(crate) const MAX_INDEX_ENTRIES: usize = 1 << 20;
@@ -26,7 +26,7 @@ fn bucket_of(digest: &Digest, bits: u32) -> usize {
 }
 
 /// The caller keeps within [`MAX_INDEX_PACKS`] and [`MAX_INDEX_ENTRIES`].
-pub(super) fn encode(entries: &[(Digest, Location)]) -> Bytes {
+pub(crate) fn encode(entries: &[(Digest, Location)]) -> Bytes {
     let mut entries: Vec<_> = entries.iter().collect();
     entries.sort_unstable();
     let packs: Vec<_> = entries.iter().map(|(_, at)| at.pack).collect::<BTreeSet<_>>().into_iter().collect();
@@ -100,6 +100,17 @@ impl Header {
         self.len + start as usize * ENTRY_BYTES..self.len + self.buckets[bucket].0 as usize * ENTRY_BYTES
     }
 
+    /// Decodes the whole `file` of this header, holding only one bucket at a time.
+    pub(crate) fn for_each_entry(&self, file: &[u8], mut take: impl FnMut(Digest, Location)) -> Result<()> {
+        require(self.file_len() == file.len() as u64, "it has the wrong length")?;
+        let mut entries = Vec::new();
+        for bucket in 0..self.buckets.len() {
+            self.decode_bucket(bucket, &file[self.bucket_range(bucket)], &mut entries)?;
+            entries.drain(..).for_each(|(digest, at)| take(digest, at));
+        }
+        Ok(())
+    }
+
     pub(super) fn decode_bucket(
         &self,
         bucket: usize,
@@ -127,11 +138,8 @@ pub(crate) struct IndexFile {
 impl IndexFile {
     pub(crate) fn decode(file: &[u8]) -> Result<Self> {
         let header = Header::decode(file)?;
-        require(header.file_len() == file.len() as u64, "it has the wrong length")?;
-        let mut entries = Vec::with_capacity(header.entry_count());
-        for bucket in 0..header.buckets.len() {
-            header.decode_bucket(bucket, &file[header.bucket_range(bucket)], &mut entries)?;
-        }
+        let mut entries = Vec::with_capacity(header.entry_count().min(file.len() / ENTRY_BYTES));
+        header.for_each_entry(file, |digest, at| entries.push((digest, at)))?;
         Ok(Self { packs: header.packs, entries })
     }
 }

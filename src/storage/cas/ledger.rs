@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::ids::PackId;
 use crate::Result;
 use crate::base::id::Token;
+use crate::base::process::ProcessId;
 use crate::base::units::Time;
 use crate::storage::store::{Change, Store};
 
@@ -17,6 +18,16 @@ pub(crate) struct Ledger {
     pub(crate) packs: BTreeMap<PackId, Fate>,
     /// Packs with a bad chunk. Writers store their content again, which heals what they hurt.
     pub(crate) damaged: BTreeSet<PackId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) claimant: Option<Claimant>,
+}
+
+/// The run that made the last claim. Others leave it its claim while it shows life; safety does not need that.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Claimant {
+    pub(crate) run: Token,
+    pub(crate) process: Option<ProcessId>,
+    pub(crate) renewed: Time,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -54,6 +65,10 @@ impl Ledger {
 
     pub(super) fn discourages(&self, pack: &PackId) -> bool {
         self.packs.contains_key(pack) || self.damaged.contains(pack)
+    }
+
+    pub(super) fn discouraged(&self) -> impl Iterator<Item = PackId> {
+        self.packs.keys().chain(&self.damaged).copied()
     }
 
     pub(crate) fn may_delete(&self, pack: &PackId) -> bool {

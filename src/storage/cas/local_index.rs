@@ -4,7 +4,7 @@
 //! the database as a secondary and keeps what it learns in an overlay, leaving a copy in `inbox/` for
 //! the primary. Any database error drops the database, which is then rebuilt from the store.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -23,7 +23,20 @@ const MAX_OVERLAY_KEYS: usize = 300_000;
 const LOCATION_BYTES: usize = 32;
 /// Short-lived processes may never finish a background compaction, so one is forced at this many files.
 const MAX_TABLE_FILES: usize = 48;
+/// Entries of collected packs are never removed one by one. The database starts again once they outnumber
+/// the others by this many.
+const TOLERATED_STALE_ENTRIES: u64 = 200_000;
 
+/// The first bytes of keys. An object has its locations.
+const OBJECT: u8 = b'c';
+/// An index file whose header was read, and whether all its entries are here.
+const FILE: u8 = b'f';
+/// A pack, and the index file that was last seen to list it.
+const LISTED_PACK: u8 = b'l';
+/// A pack whose entries are all here, and about how many they are.
+const WHOLE_PACK: u8 = b'p';
+
+type Pair = (Vec<u8>, Vec<u8>);
 type DbResult<T> = Result<T, rocksdb::Error>;
 
 pub(super) struct LocalIndex {
@@ -103,6 +116,9 @@ impl Role {
             Overlay::Memory(map) => map.get(key).cloned(),
             Overlay::Disk { db, .. } => db.get(key)?,
         };
+        if key[0] != OBJECT && own.is_some() {
+            return Ok(own);
+        }
         let shared = shared.as_ref().map_or(Ok(None), |db| db.get(key))?;
         Ok(own.into_iter().chain(shared).reduce(|mut value, more| {
             append_new(&mut value, &more);
@@ -120,25 +136,39 @@ impl Role {
 }
 
 /// One batch, and no write-ahead log: the marker of a file is never kept without its entries.
-fn merge_into(db: &DB, pairs: impl Iterator<Item = (Vec<u8>, Vec<u8>)>) -> DbResult<()> {
+fn merge_into(db: &DB, pairs: impl Iterator<Item = Pair>) -> DbResult<()> {
     let mut batch = WriteBatch::default();
     pairs.for_each(
-        |(key, value)| if key[0] == b'i' { batch.put(key, value) } else { batch.merge(key, value) },
+        |(key, value)| if key[0] == OBJECT { batch.merge(key, value) } else { batch.put(key, value) },
     );
     db.write_without_wal(batch)
 }
 
 fn object_key(digest: &Digest) -> [u8; 33] {
-    let mut key = [b'c'; 33];
+    let mut key = [OBJECT; 33];
     key[1..].copy_from_slice(&digest.0);
     key
 }
 
-fn index_key(id: IndexId) -> Vec<u8> {
-    [b"i".as_slice(), &id.0].concat()
+fn key_of(kind: u8, id: [u8; 16]) -> Vec<u8> {
+    [&[kind][..], &id].concat()
 }
 
-fn object_pair((digest, at): &(Digest, Location)) -> (Vec<u8>, Vec<u8>) {
+/// The ids and values of the keys of one kind, other than objects.
+fn all_of(db: &DB, kind: u8) -> impl Iterator<Item = ([u8; 16], Box<[u8]>)> {
+    let pairs = db.iterator(rocksdb::IteratorMode::From(&[kind], rocksdb::Direction::Forward));
+    pairs.map_while(move |pair| {
+        let (key, value) = pair.ok()?;
+        Some((key.strip_prefix(&[kind])?.try_into().ok()?, value))
+    })
+}
+
+fn file_pairs(id: IndexId, packs: &[PackId], is_whole: bool) -> impl Iterator<Item = Pair> {
+    let listed = packs.iter().map(move |pack| (key_of(LISTED_PACK, pack.0), id.0.to_vec()));
+    listed.chain([(key_of(FILE, id.0), vec![is_whole.into()])])
+}
+
+fn object_pair((digest, at): &(Digest, Location)) -> Pair {
     let mut value = Vec::with_capacity(LOCATION_BYTES);
     value.extend(at.pack.0);
     at.encode_place(&mut value);
@@ -161,9 +191,26 @@ impl LocalIndex {
         value.chunks(LOCATION_BYTES).filter_map(decode).collect()
     }
 
-    /// The packs of an index file, if all its entries are here.
-    pub(super) fn packs_of(&self, id: IndexId) -> Option<Vec<PackId>> {
-        self.get(&index_key(id)).map(|value| value.as_chunks().0.iter().copied().map(PackId).collect())
+    /// Whether all the entries of an index file are here.
+    pub(super) fn has_file(&self, id: IndexId) -> bool {
+        self.get(&key_of(FILE, id.0)).is_some_and(|value| value == [1])
+    }
+
+    /// Whether it is known which packs an index file lists.
+    pub(super) fn has_header(&self, id: IndexId) -> bool {
+        self.get(&key_of(FILE, id.0)).is_some()
+    }
+
+    pub(super) fn file_listing(&self, pack: PackId) -> Option<IndexId> {
+        self.get(&key_of(LISTED_PACK, pack.0))?.try_into().ok().map(IndexId)
+    }
+
+    /// Notes which packs an index file lists, and tells of how many the entries are missing here. Of a file
+    /// that `gc` merged from known ones, none are.
+    pub(super) fn add_header(&self, id: IndexId, packs: &[PackId]) -> usize {
+        let missing = packs.iter().filter(|pack| self.get(&key_of(WHOLE_PACK, pack.0)).is_none()).count();
+        self.merge(file_pairs(id, packs, missing == 0));
+        missing
     }
 
     /// Remembers single entries that a range request found.
@@ -172,8 +219,14 @@ impl LocalIndex {
     }
 
     pub(super) fn add_file(&self, id: IndexId, file: &IndexFile, encoded: &[u8]) {
-        let marker = (index_key(id), file.packs.iter().flat_map(|pack| pack.0).collect());
-        self.merge(file.entries.iter().map(object_pair).chain([marker]));
+        let entries_each = (file.entries.len() / file.packs.len().max(1)) as u32;
+        let whole =
+            file.packs.iter().map(|pack| (key_of(WHOLE_PACK, pack.0), entries_each.to_le_bytes().to_vec()));
+        self.merge(file.entries.iter().map(object_pair).chain(whole).chain(file_pairs(
+            id,
+            &file.packs,
+            true,
+        )));
         if !self.is_primary() {
             let _ = replace_file(&self.dir.join("inbox").join(id.to_string()), encoded);
         }
@@ -196,17 +249,31 @@ impl LocalIndex {
         flushed.unwrap_or_else(|cause| self.give_up(&cause));
     }
 
-    /// How many index files are here, which tells how much is stale after a collection.
-    pub(super) fn file_count(&self) -> usize {
+    /// Forgets the index files that are gone, given all that the store has, whose headers must be here.
+    pub(super) fn keep_only(&self, files: &HashSet<IndexId>) {
         let role = self.role.read();
-        let Role::Primary { db, .. } = &*role else { return 0 };
-        db.iterator(rocksdb::IteratorMode::From(b"i", rocksdb::Direction::Forward))
-            .map_while(Result::ok)
-            .count()
+        let Role::Primary { db, .. } = &*role else { return };
+        let gone: Vec<_> =
+            all_of(db, FILE).map(|(id, _)| id).filter(|id| !files.contains(&IndexId(*id))).collect();
+        if gone.len() <= files.len() + 64 {
+            return;
+        }
+        gone.into_iter().for_each(|id| drop(db.delete(key_of(FILE, id))));
+        let (mut live, mut stale) = (0, 0);
+        for (pack, entries) in all_of(db, WHOLE_PACK) {
+            let file = db.get(key_of(LISTED_PACK, pack)).ok().flatten().and_then(|id| id.try_into().ok());
+            let total =
+                if file.is_some_and(|id| files.contains(&IndexId(id))) { &mut live } else { &mut stale };
+            *total += u64::from(Decoder::new(&entries).fixed_u32().unwrap_or(0)) + 2;
+        }
+        drop(role);
+        if stale > live + TOLERATED_STALE_ENTRIES {
+            self.clear();
+        }
     }
 
     /// Forgets everything.
-    pub(super) fn clear(&self) {
+    fn clear(&self) {
         let empty = Role::Secondary { shared: None, overlay: Overlay::Memory(HashMap::new()) };
         let mut role = self.role.write();
         if let Role::Primary { db, _lock: lock } = std::mem::replace(&mut *role, empty) {
@@ -227,7 +294,7 @@ impl LocalIndex {
         }
         for entry in entries_of(&self.dir.join("inbox")) {
             let Some(id) = entry.file_name().to_str().and_then(IndexId::from_key) else { continue };
-            if self.packs_of(id).is_none()
+            if !self.has_file(id)
                 && let Ok(encoded) = fs::read(entry.path())
                 && let Ok(file) = IndexFile::decode(&encoded)
             {
@@ -242,7 +309,7 @@ impl LocalIndex {
         value.inspect_err(|cause| self.give_up(cause)).ok()?
     }
 
-    fn merge(&self, pairs: impl Iterator<Item = (Vec<u8>, Vec<u8>)>) {
+    fn merge(&self, pairs: impl Iterator<Item = Pair>) {
         let role = self.role.upgradable_read();
         let merged = if let Some(db) = role.own_db() {
             let merged = merge_into(db, pairs);
@@ -255,15 +322,15 @@ impl LocalIndex {
         merged.unwrap_or_else(|cause| self.give_up(&cause));
     }
 
-    fn merge_in_memory(
-        &self,
-        role: &mut Role,
-        pairs: impl Iterator<Item = (Vec<u8>, Vec<u8>)>,
-    ) -> DbResult<()> {
+    fn merge_in_memory(&self, role: &mut Role, pairs: impl Iterator<Item = Pair>) -> DbResult<()> {
         let Role::Secondary { overlay, .. } = role else { return Ok(()) };
         let Overlay::Memory(map) = overlay else { return Ok(()) };
         for (key, value) in pairs {
-            append_new(map.entry(key).or_default(), &value);
+            if key[0] == OBJECT {
+                append_new(map.entry(key).or_default(), &value);
+            } else {
+                map.insert(key, value);
+            }
         }
         if map.len() > MAX_OVERLAY_KEYS
             && let Ok(dir) = ScratchDir::create(&self.dir.join("overlays"))

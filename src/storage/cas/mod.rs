@@ -12,6 +12,7 @@ mod extents;
 pub(crate) mod frame;
 mod frames;
 mod handle;
+mod hints;
 mod ids;
 pub(crate) mod index_file;
 pub(crate) mod ledger;
@@ -25,6 +26,7 @@ mod partial;
 pub(crate) mod pin;
 mod ranged;
 mod reader;
+mod reusable;
 mod stream;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -36,10 +38,9 @@ pub(crate) use chunker::Ingest;
 pub(crate) use content::{Content, Extent};
 pub(crate) use cursor::Cursor;
 pub(crate) use handle::Cas;
+pub(crate) use hints::merge_hints;
 pub(crate) use ids::{Class, Digest, INDEXES_DIR, IndexId, PACKS_DIR, PackId, WriterId};
-#[cfg(any(test, feature = "fuzz"))]
-pub(crate) use pages::Page;
-pub(crate) use pages::{Item, ListBuilder, Sink};
+pub(crate) use pages::{Item, ListBuilder, Page, Sink};
 pub(crate) use reader::Reader;
 pub(crate) use stream::ChunkStream;
 pub(crate) use writer::Writer;

@@ -102,8 +102,8 @@ fn a_second_process_shares_the_index_and_spills_a_large_overlay() {
     secondary.add_entries(&entries);
     assert_eq!(std::fs::read_dir(dir.path().join("overlays")).unwrap().count(), 1);
     assert_eq!(
-        (secondary.locations(&entries[300_000].0), secondary.packs_of(id)),
-        (vec![at], Some(vec![at.pack]))
+        (secondary.locations(&entries[300_000].0), secondary.file_listing(at.pack)),
+        (vec![at], Some(id))
     );
     primary.settle();
     assert_eq!(local_index::LocalIndex::open(dir.path().into()).locations(&entries[3].0), [at]);

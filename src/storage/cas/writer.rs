@@ -3,7 +3,7 @@
 //! Every object that a published record reaches must have passed through its writer, by being put or
 //! adopted, so that the writer's pin covers a pack that holds it.
 //!
-//! Lock order: a lane, the packer, the pin, `usable`, the tally.
+//! Lock order: a lane, the packer, the pin, `reusable`, the tally.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
@@ -11,11 +11,12 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
 use super::content::{ChunkList, Content};
 use super::frame;
 use super::handle::Cas;
+use super::hints;
 use super::ids::{Class, Digest, IndexId, PackId, WriterId};
 use super::ledger::Ledger;
 use super::pack::{Frame, Trailer};
@@ -23,6 +24,7 @@ use super::packer::Packer;
 use super::pages::Sink;
 use super::pin::Pin;
 use super::reader::Reader;
+use super::reusable::Reusable;
 use super::unindexed::Note;
 use crate::base::failpoint::failpoint;
 use crate::base::parallel::{Ticker, map_requests};
@@ -54,9 +56,18 @@ struct Tally {
     /// Objects taken in that the local index does not list yet.
     pending: HashSet<Digest>,
     reused: BTreeSet<PackId>,
-    indexes: BTreeSet<IndexId>,
+    /// The index files that list what was put or reused, each with when it last came up.
+    indexes: HashMap<IndexId, u64>,
+    clock: u64,
     /// The first failure. Objects counted as pending may be lost, so nothing may be published.
     failure: Option<Error>,
+}
+
+impl Tally {
+    fn note_index(&mut self, id: IndexId) {
+        self.clock += 1;
+        self.indexes.insert(id, self.clock);
+    }
 }
 
 /// It may be shared between threads. Dropping it drops its pin, unless that belongs to a split.
@@ -66,15 +77,14 @@ pub(crate) struct Writer {
     pin: Arc<Pin>,
     /// Present for a pin that lasts only while it is renewed.
     renewal: Option<Ticker>,
-    /// The packs that may be reused, and an index file that lists each.
-    usable: RwLock<HashMap<PackId, IndexId>>,
+    reusable: Reusable,
     lanes: Vec<Mutex<[OpenFrame; 2]>>,
     packer: Mutex<Packer>,
     tally: Mutex<Tally>,
 }
 
 impl Writer {
-    /// A writer that reuses what the store has, which takes reading all its index files.
+    /// A writer that reuses what the store has.
     pub(crate) fn new(cas: &Arc<Cas>) -> Result<Self> {
         let writer = Self::without_reuse(cas);
         writer.learn_store()?;
@@ -106,7 +116,7 @@ impl Writer {
             id,
             pin,
             renewal,
-            usable: RwLock::default(),
+            reusable: Reusable::new(cas.clone()),
             lanes,
             packer,
             tally: Mutex::default(),
@@ -116,9 +126,7 @@ impl Writer {
     /// Finds out which packs may be reused now.
     pub(crate) fn learn_store(&self) -> Result<()> {
         let ledger = self.cas.damage.ledger_with_notes(&self.cas.store)?;
-        let mut usable = self.cas.locator.load_all()?;
-        usable.retain(|pack, _| !ledger.discourages(pack));
-        *self.usable.write() = usable;
+        self.reusable.learn(&ledger)?;
         failpoint("writer.learned")
     }
 
@@ -126,7 +134,7 @@ impl Writer {
     /// the store has any damaged pack.
     pub(crate) fn heed_ledger(&self) -> Result<bool> {
         let ledger = self.cas.damage.ledger_with_notes(&self.cas.store)?;
-        self.usable.write().retain(|pack, _| !ledger.discourages(pack));
+        self.reusable.shun(&ledger);
         Ok(!ledger.damaged.is_empty())
     }
 
@@ -154,7 +162,7 @@ impl Writer {
                     .filter(|(pack, _)| {
                         pack.writer() == *writer
                             && !ledger.discourages(pack)
-                            && !self.usable.read().contains_key(pack)
+                            && self.reusable.file_listing(*pack).is_none()
                     }),
             );
         }
@@ -193,20 +201,31 @@ impl Writer {
         if self.tally.lock().pending.contains(digest) {
             return true;
         }
-        let usable = self.usable.read();
-        if usable.is_empty() {
-            return false;
-        }
-        let locations = self.cas.locator.local().locations(digest);
-        let Some((pack, index)) = locations.iter().rev().find_map(|at| usable.get_key_value(&at.pack)) else {
-            return false;
-        };
+        let Some((pack, index)) = self.reusable.find(digest) else { return false };
         let mut tally = self.tally.lock();
-        tally.indexes.insert(*index);
+        tally.note_index(index);
         if pack.writer() != self.id {
-            tally.reused.insert(*pack);
+            tally.reused.insert(pack);
         }
         true
+    }
+
+    /// [`Self::reuse`] for an object that `source` can read. Looking it up is cheaper than copying it.
+    fn reuse_from(&self, source: &Reader, class: Class, digest: &Digest) -> bool {
+        let may_be_here = || self.reusable.is_partial() && Arc::ptr_eq(&source.cas, &self.cas);
+        let is_found = || matches!(self.cas.locator.find(class, digest, &source.hints, &[]), Ok(Some(_)));
+        self.reuse(digest) || (may_be_here() && is_found() && self.reuse(digest))
+    }
+
+    /// [`Self::reuse_from`] for a whole file.
+    pub(crate) fn reuse_content_from(&self, source: &Reader, content: &Content) -> bool {
+        let reuse = |class, digest| self.reuse_from(source, class, &digest);
+        let missing = || Error::not_found(String::new());
+        source
+            .visit_content(content, &mut |class, digest| {
+                reuse(class, digest).then_some(()).ok_or_else(missing)
+            })
+            .is_ok()
     }
 
     /// [`Self::reuse`] for a whole file.
@@ -224,6 +243,11 @@ impl Writer {
         static NEXT_LANE: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static LANE: usize = NEXT_LANE.fetch_add(1, Relaxed) % LANES);
         let shared_bytes = SHARED_FRAME_BYTES[class.slot()];
+        if self.reusable.is_partial() {
+            let new = objects.iter().filter(|(digest, _)| !self.reuse(digest));
+            let bytes = new.map(|(_, bytes)| bytes.len() as u64).sum();
+            self.reusable.before_storing(bytes).or_else(|error| self.with_packer(|_| Err(error)))?;
+        }
         // Held until the frames are in a pack, so that a flush cannot overtake an object that is pending.
         let mut lane = self.lanes[LANE.with(|lane| *lane)].lock();
         let (open, mut frames) = (&mut lane[class.slot()], Vec::new());
@@ -254,7 +278,7 @@ impl Writer {
     /// Takes on an object by reference, copying it only if this store has no copy to rely on.
     /// `source` may read another store.
     pub(crate) fn adopt(&self, source: &Reader, class: Class, digest: Digest) -> Result<()> {
-        if self.reuse(&digest) {
+        if self.reuse_from(source, class, &digest) {
             Ok(())
         } else {
             self.put_objects(class, &[(digest, &source.object(class, digest)?)])
@@ -276,7 +300,7 @@ impl Writer {
             if class == Class::Tree || content.chunks.is_none() {
                 return self.adopt(source, class, digest);
             }
-            missing.extend(Some(digest).filter(|digest| !self.reuse(digest)));
+            missing.extend(Some(digest).filter(|digest| !self.reuse_from(source, class, digest)));
             if missing.len() == CHUNKS_PER_REQUEST { copy(&mut missing) } else { Ok(()) }
         })?;
         copy(&mut missing)
@@ -289,9 +313,9 @@ impl Writer {
         }
         let result = work(&mut packer);
         for indexed in packer.indexed.drain(..) {
-            self.usable.write().extend(indexed.entries.iter().map(|(_, at)| (at.pack, indexed.id)));
+            self.reusable.add(indexed.entries.iter().map(|(_, at)| at.pack), indexed.id);
             let mut tally = self.tally.lock();
-            tally.indexes.insert(indexed.id);
+            tally.note_index(indexed.id);
             for (digest, _) in &indexed.entries {
                 tally.pending.remove(digest);
             }
@@ -322,10 +346,13 @@ impl Writer {
         self.with_packer(Packer::flush)
     }
 
-    /// Flushes, and names the index files that list what this writer has put or reused.
+    /// Flushes, and names the index files that list what this writer has put or reused. A tree's root
+    /// comes last and is read first, so the latest lead.
     pub(crate) fn hints(&self) -> Result<Vec<IndexId>> {
         self.flush()?;
-        Ok(self.tally.lock().indexes.iter().copied().collect())
+        let mut indexes: Vec<_> = self.tally.lock().indexes.iter().map(|(id, used)| (*used, *id)).collect();
+        indexes.sort_unstable();
+        Ok(hints::bounded(indexes.into_iter().rev().map(|(_, id)| id)))
     }
 
     /// Flushes, and returns once a confirmed pin covers everything put or reused so far.

@@ -1,16 +1,20 @@
 //! Finds the objects that trees reach, entering each page only once.
 
+use std::collections::HashSet;
+
 use super::inventory::Inventory;
+use super::pages::Pages;
 use crate::storage::cas::{Digest, Extent, Reader};
+use crate::storage::facet::Root;
 use crate::storage::tree::{Body, Dir, Entry};
 use crate::{Error, Result};
 
 pub(super) struct Marker<'a> {
     inventory: &'a Inventory,
-    /// For each object, the last pass that entered it as a page. A file may have the same bytes as a
-    /// page, so having been reached does not say that.
-    entered: Vec<u32>,
-    pass: u32,
+    pages: Pages<'a>,
+    /// The objects that were entered as pages. A file may have the same bytes as a page, so having been
+    /// reached does not say that.
+    entered: HashSet<usize>,
 }
 
 enum Pending {
@@ -19,13 +23,14 @@ enum Pending {
 }
 
 impl<'a> Marker<'a> {
-    pub(super) fn new(inventory: &'a Inventory) -> Self {
-        Self { inventory, entered: vec![0; inventory.copies.len()], pass: 1 }
+    pub(super) fn new(inventory: &'a Inventory, roots: &[Root]) -> Result<Self> {
+        let pages = Pages::new(inventory, roots.iter().map(|root| root.snapshot.tree.dir.root))?;
+        Ok(Self { inventory, pages, entered: HashSet::new() })
     }
 
     /// Forgets which pages were entered.
     pub(super) fn next_pass(&mut self) {
-        self.pass += 1;
+        self.entered = HashSet::new();
     }
 
     /// Calls `reach` with each object under `dir` that this pass has not entered yet, at least once.
@@ -42,11 +47,11 @@ impl<'a> Marker<'a> {
         let mut pending = vec![Pending::Dir(dir.root)];
         while let Some(next) = pending.pop() {
             let (Pending::Dir(digest) | Pending::Chunks(digest)) = next;
-            if std::mem::replace(&mut self.entered[locate(&digest)?], self.pass) == self.pass {
+            if !self.entered.insert(locate(&digest)?) {
                 continue;
             }
             if let Pending::Chunks(_) = next {
-                let page = reader.page::<Extent>(digest)?;
+                let page = self.pages.get::<Extent>(reader, digest)?;
                 pending.extend(page.child_digests().map(Pending::Chunks));
                 page.items()
                     .iter()
@@ -54,7 +59,7 @@ impl<'a> Marker<'a> {
                     .try_for_each(|chunk| locate(&chunk).map(drop))?;
                 continue;
             }
-            let page = reader.page::<Entry>(digest)?;
+            let page = self.pages.get::<Entry>(reader, digest)?;
             pending.extend(page.child_digests().map(Pending::Dir));
             for entry in page.items() {
                 match &entry.node.body {

@@ -8,11 +8,11 @@ use crate::base::id::Token;
 use crate::base::parallel::map_requests;
 use crate::base::units::age;
 use crate::storage::cas::pin::{PINS_DIR, PinRecord};
-use crate::storage::facet::Facets;
+use crate::storage::facet::{Facet, Facets};
 use crate::storage::store::{Change, Store, TEMPORARY_DIR};
 
 pub(super) fn read(store: &Store) -> Result<Vec<PinRecord>> {
-    store.read_all(&store.record_keys(PINS_DIR)?)
+    store.records_under(PINS_DIR, |_| true)
 }
 
 pub(super) fn is_abandoned(
@@ -30,10 +30,14 @@ pub(super) fn is_abandoned(
         })
 }
 
+/// The facet that has the record with this key.
+pub(super) fn facet_of(facets: Facets, key: &str) -> Option<&'static dyn Facet> {
+    let dir = key.split('/').next().unwrap_or_default();
+    facets.iter().copied().find(|facet| facet.directories().contains(&dir))
+}
+
 fn is_needed_by(store: &Store, facets: Facets, owner: &str) -> Result<bool> {
-    let dir = owner.split('/').next().unwrap_or_default();
-    let facet = facets.iter().find(|facet| facet.directories().contains(&dir));
-    facet.map_or(Ok(true), |facet| facet.needs_pins(store, owner))
+    facet_of(facets, owner).map_or(Ok(true), |facet| Ok(facet.holder(store, owner)?.is_some()))
 }
 
 /// Revokes a pin if it is abandoned, and tells whether it did. Judging wrongly costs its writer an

@@ -1,8 +1,11 @@
 //! Works out which packs are needed: pins first, then roots, then the index files.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::ops::Range;
 
-use super::inventory::{Copy, Inventory, list_packs};
+use super::inventory::{Inventory, list_packs};
+use super::kept::Kept;
 use super::mark::Marker;
 use super::pins;
 use super::roots::all_roots;
@@ -23,8 +26,8 @@ pub(super) struct Survey {
     pub(super) inventory: Inventory,
     /// Packs that existed before the pins were read, and that no pin covers.
     pub(super) unpinned: BTreeSet<PackId>,
-    /// For each object that a root reaches, the one copy that is to stay. Sorted by digest.
-    keepers: Vec<usize>,
+    /// For each copy, whether it is the one that is to stay of an object that a root reaches.
+    pub(super) is_keeper: Vec<bool>,
     /// The stored bytes of the keepers in each pack that has any.
     pub(super) kept_bytes: BTreeMap<PackId, u64>,
 }
@@ -74,7 +77,7 @@ impl Survey {
         let pins = pins::read(store)?;
         failpoint("gc.pins-read")?;
         let roots = all_roots(store, facets)?;
-        let inventory = Inventory::read(store)?;
+        let inventory = Inventory::read(Kept::on(host))?;
 
         let writers: HashSet<_> = pins.iter().map(|pin| pin.writer).collect();
         let reused: HashSet<_> = pins.iter().flat_map(|pin| &pin.reused).collect();
@@ -83,7 +86,8 @@ impl Survey {
             .filter(|pack| !writers.contains(&pack.writer()) && !reused.contains(pack))
             .collect();
 
-        let (mut marker, mut reached) = (Marker::new(&inventory), vec![false; inventory.copies.len()]);
+        let (mut marker, mut reached) =
+            (Marker::new(&inventory, &roots)?, vec![false; inventory.copies.len()]);
         for root in &roots {
             let walked =
                 marker.walk(&root.snapshot.reader(&host.cas), &root.snapshot.tree.dir, &mut |object| {
@@ -91,37 +95,17 @@ impl Survey {
                 });
             walked.map_err(|error| error.context(format_args!("cannot read {}", root.name)))?;
         }
-        let mut survey =
-            Self { ledger, pins, inventory, unpinned, keepers: Vec::new(), kept_bytes: BTreeMap::new() };
-        for object in (0..reached.len()).filter(|object| reached[*object]) {
-            let keeper = survey.choose_keeper(object)?;
-            let copy = &survey.inventory.copies[keeper];
-            *survey.kept_bytes.entry(copy.at.pack).or_default() += u64::from(copy.stored_len);
-            survey.keepers.push(keeper);
+        drop(marker);
+        let (mut is_keeper, mut kept_bytes) = (reached, BTreeMap::new());
+        for copies in inventory.objects() {
+            if std::mem::take(&mut is_keeper[copies.start]) {
+                let keeper = choose_keeper(&inventory, &ledger, copies)?;
+                let copy = &inventory.copies[keeper];
+                *kept_bytes.entry(inventory.pack_of(copy)).or_default() += u64::from(copy.stored_len);
+                is_keeper[keeper] = true;
+            }
         }
-        Ok(survey)
-    }
-
-    fn choose_keeper(&self, object: usize) -> Result<usize> {
-        let (copies, ledger) = (&self.inventory.copies, &self.ledger);
-        let digest = copies[object].digest;
-        let candidates = (object..copies.len()).take_while(|at| copies[*at].digest == digest);
-        let usable = |at: &usize| {
-            self.inventory.packs.contains_key(&copies[*at].at.pack)
-                && ledger.packs.get(&copies[*at].at.pack) != Some(&Fate::Doomed)
-        };
-        let objections = |at: &usize| {
-            let pack = &copies[*at].at.pack;
-            (ledger.damaged.contains(pack), ledger.may_delete(pack), ledger.packs.contains_key(pack))
-        };
-        candidates
-            .filter(usable)
-            .min_by_key(objections)
-            .ok_or_else(|| Error::corrupt(format!("pack {} is missing", copies[object].at.pack.key())))
-    }
-
-    pub(super) fn keepers(&self) -> impl Iterator<Item = &Copy> {
-        self.keepers.iter().map(|keeper| &self.inventory.copies[*keeper])
+        Ok(Self { ledger, pins, inventory, unpinned, is_keeper, kept_bytes })
     }
 
     /// Whether neither a pin nor a root needs the pack.
@@ -132,4 +116,18 @@ impl Survey {
     pub(super) fn size_of<'a>(&self, packs: impl IntoIterator<Item = &'a PackId>) -> u64 {
         packs.into_iter().filter_map(|pack| self.inventory.packs.get(pack)).sum()
     }
+}
+
+/// Of equally good copies, that in the largest pack, so that small packs that were combined stay dead.
+fn choose_keeper(inventory: &Inventory, ledger: &Ledger, copies: Range<usize>) -> Result<usize> {
+    let objections = |at: usize| {
+        let pack = inventory.pack_of(&inventory.copies[at]);
+        let (size, fate) = (inventory.packs.get(&pack)?, ledger.packs.get(&pack));
+        let order =
+            (ledger.damaged.contains(&pack), ledger.may_delete(&pack), fate.is_some(), Reverse(*size), pack);
+        (fate != Some(&Fate::Doomed)).then_some((order, at))
+    };
+    let first = inventory.pack_of(&inventory.copies[copies.start]);
+    let best = copies.filter_map(objections).min().map(|(_, at)| at);
+    best.ok_or_else(|| Error::corrupt(format!("pack {} is missing", first.key())))
 }

@@ -4,8 +4,10 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use serde::Serialize;
 
+use super::copies::bad_entries;
 use super::indexes::IndexWriter;
-use super::inventory::{Inventory, bad_copies, by_pack};
+use super::inventory::{IndexedPack, Inventory};
+use super::kept::Kept;
 use super::roots::OWN_RECORD_DIRS;
 use super::survey::despite_collectors;
 use crate::base::parallel::map_requests;
@@ -79,9 +81,9 @@ fn unless_read_only(result: Result<()>, what: &str) -> Result<()> {
 /// Indexes the packs that no sound index file lists, from their trailers, and tells how many.
 fn rebuild_indexes(host: &Host) -> Result<usize> {
     let (store, mut count) = (&host.store, 0);
-    let (inventory, ledger) = (Inventory::read(store)?, Ledger::read(store)?);
+    let (inventory, ledger) = (Inventory::read(Kept::nothing(store))?, Ledger::read(store)?);
     let lost = |(pack, _): &(&PackId, &u64)| {
-        !inventory.indexed.contains_key(pack) && ledger.packs.get(pack) != Some(&Fate::Doomed)
+        inventory.class_of(pack).is_none() && ledger.packs.get(pack) != Some(&Fate::Doomed)
     };
     let trailer_of = |(pack, size): &(&PackId, &u64)| match Trailer::read(store, **pack, **size) {
         Err(error) if error.kind() == ErrorKind::Corrupt => {
@@ -91,7 +93,7 @@ fn rebuild_indexes(host: &Host) -> Result<usize> {
         read => read,
     };
     let mut rebuild = || {
-        let mut writers = Class::ALL.map(|class| IndexWriter::new(host, class));
+        let mut writers = Class::ALL.map(|class| IndexWriter::new(&inventory.source, class));
         for batch in inventory.packs.iter().filter(lost).collect::<Vec<_>>().chunks(16) {
             for trailer in map_requests(batch, trailer_of)?.into_iter().flatten() {
                 writers[trailer.class.slot()].add_pack(trailer.contents)?;
@@ -115,13 +117,13 @@ fn repair(host: &Host, source: &Host, wanted: &BTreeMap<Digest, Class>) -> Resul
 }
 
 fn inspect(host: &Host, facets: Facets, read_data: bool) -> Result<VerifyReport> {
-    let (store, mut report) = (&host.store, VerifyReport::default());
+    let (store, mut report) = (&host.store.without_catalog(), VerifyReport::default());
     let roots = check_records(store, facets, &mut report)?;
-    let inventory = Inventory::read(store)?;
-    let bad = check_packs(store, &inventory, read_data, &mut report)?;
+    let inventory = Inventory::read(Kept::nothing(store))?;
+    let is_bad = check_packs(store, &inventory, read_data, &mut report)?;
     (report.snapshots, report.packs, report.chunks) =
         (roots.len(), inventory.packs.len(), inventory.copies.len());
-    let mut trees = Trees { inventory: &inventory, bad, sound: HashSet::new(), report };
+    let mut trees = Trees { inventory: &inventory, is_bad, sound: HashSet::new(), report };
     for root in &roots {
         trees.check_dir(
             &root.name,
@@ -174,36 +176,50 @@ fn check_envelopes(store: &Store, dir: &str, report: &mut VerifyReport) -> Resul
     Ok(())
 }
 
-/// Returns the copies that are bad. Packs of trees, and those known to be damaged, are always read.
+/// Tells of each copy whether it is bad. Packs of trees, and those known to be damaged, are always read.
 fn check_packs(
     store: &Store,
     inventory: &Inventory,
     read_data: bool,
     report: &mut VerifyReport,
-) -> Result<HashSet<Location>> {
+) -> Result<Vec<bool>> {
     let ledger = Ledger::read(store)?;
-    let to_read =
-        |pack: &PackId| read_data || inventory.indexed[pack] == Class::Tree || ledger.damaged.contains(pack);
-    let packs = by_pack(inventory.copies.iter().filter(|copy| to_read(&copy.at.pack)));
-    let check = |(pack, copies): &(PackId, Vec<_>)| {
-        let bad = bad_copies(store, copies)?;
-        let trailer = inventory.packs.get(pack).map(|size| Trailer::read(store, *pack, *size)).transpose();
-        let sound = bad.is_empty() && noting(trailer, "", None, &mut Vec::new())?.is_some();
-        Ok((*pack, sound, bad))
+    let is_short = |pack: &IndexedPack| inventory.packs.get(&pack.id).is_none_or(|size| *size < pack.end);
+    let to_read = |pack: &&IndexedPack| {
+        read_data || pack.class == Class::Tree || ledger.damaged.contains(&pack.id) || is_short(pack)
     };
-    let mut bad: HashSet<_> =
-        inventory.copies.iter().filter(|copy| !inventory.is_present(copy)).map(|copy| copy.at).collect();
-    report.damaged_packs.extend(bad.iter().map(|at| at.pack));
-    for (pack, sound, bad_here) in map_requests(&packs, check)? {
-        if sound { &mut report.sound_packs } else { &mut report.damaged_packs }.insert(pack);
-        bad.extend(bad_here.iter().map(|copy| copy.at));
+    let mut unread: HashSet<_> = inventory.indexed.iter().filter(to_read).map(|pack| pack.id).collect();
+    let mut is_bad = vec![false; inventory.copies.len()];
+    let check = |entries: &Vec<(Digest, Location)>| {
+        let (pack, bad) = (entries[0].1.pack, bad_entries(store, entries)?);
+        let trailer = inventory.packs.get(&pack).map(|size| Trailer::read(store, pack, *size)).transpose();
+        Ok((pack, bad.is_empty() && noting(trailer, "", None, &mut Vec::new())?.is_some(), bad))
+    };
+    let replaced = inventory.visit_entries(&inventory.indexes, unread.clone(), |contents| {
+        for (pack, is_sound, bad) in map_requests(&contents, check)? {
+            unread.remove(&pack);
+            if is_sound {
+                report.sound_packs.insert(pack);
+            } else if ledger.packs.get(&pack) != Some(&Fate::Doomed) {
+                report.damaged_packs.insert(pack);
+            }
+            bad.iter()
+                .filter_map(|(digest, _)| inventory.position(digest, pack))
+                .for_each(|at| is_bad[at] = true);
+        }
+        Ok(())
+    })?;
+    if !replaced.is_empty() && !unread.is_empty() {
+        return Err(
+            Error::corrupt("index files changed while their packs were being checked").hint("verify again")
+        );
     }
-    Ok(bad)
+    Ok(is_bad)
 }
 
 struct Trees<'a> {
     inventory: &'a Inventory,
-    bad: HashSet<Location>,
+    is_bad: Vec<bool>,
     /// Directories with nothing wrong at any depth.
     sound: HashSet<Digest>,
     report: VerifyReport,
@@ -212,18 +228,20 @@ struct Trees<'a> {
 impl Trees<'_> {
     /// Notes an object that has no good copy as wanted, and says why.
     fn fault(&mut self, class: Class, digest: Digest) -> Option<Error> {
-        let copies = &self.inventory.copies[self.inventory.find(&digest)];
-        if copies.iter().any(|copy| !self.bad.contains(&copy.at)) {
+        let copies = self.inventory.find(&digest);
+        if self.is_bad[copies.clone()].contains(&false) {
             return None;
         }
         self.report.wanted.insert(digest, class);
-        Some(Error::corrupt(match copies.first().map(|copy| copy.at.pack) {
-            Some(pack) if self.inventory.packs.contains_key(&pack) => {
-                format!("pack {} is damaged", pack.key())
-            }
-            Some(pack) => format!("pack {} is missing", pack.key()),
-            None => format!("no pack holds chunk {digest}"),
-        }))
+        Some(Error::corrupt(
+            match self.inventory.copies[copies].first().map(|copy| self.inventory.pack_of(copy)) {
+                Some(pack) if self.inventory.packs.contains_key(&pack) => {
+                    format!("pack {} is damaged", pack.key())
+                }
+                Some(pack) => format!("pack {} is missing", pack.key()),
+                None => format!("no pack holds chunk {digest}"),
+            },
+        ))
     }
 
     /// Checks the pages of a list parents first, so that one which cannot be read is known by its digest.

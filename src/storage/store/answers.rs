@@ -151,4 +151,11 @@ impl Store {
         };
         (self.through(Arc::new(Asking(ask))), recorder)
     }
+
+    /// The same store for a report, which may be a moment old: no question is sent twice.
+    pub(crate) fn asking_once(&self) -> Self {
+        let mut store = self.recorded().0;
+        store.catalog.clone_from(&self.catalog);
+        store
+    }
 }

@@ -28,6 +28,9 @@ pub(crate) struct Listed {
     pub(crate) key: String,
     pub(crate) size: u64,
     pub(crate) modified: Time,
+    /// Never the same for two versions of a record. `None` if the backend cannot promise that.
+    #[serde(skip)]
+    pub(crate) tag: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -55,9 +58,19 @@ pub(crate) trait Backend: Send + Sync {
     /// Every object at any depth under `dir`, sorted by key.
     fn list(&self, dir: &str) -> Result<Vec<Listed>>;
 
+    /// Like [`Self::list`], but may stop once it has `enough`. Tells whether it reached the end.
+    fn list_some(&self, dir: &str, _enough: usize) -> Result<(Vec<Listed>, bool)> {
+        Ok((self.list(dir)?, true))
+    }
+
     /// The sorted names of the objects and directories directly in `dir`.
     fn children(&self, dir: &str) -> Result<Vec<String>>;
 
     /// Succeeds if the object is already gone.
     fn delete(&self, key: &str) -> Result<()>;
+
+    /// How many more bytes fit, if there is a limit that can be seen.
+    fn room(&self) -> Option<u64> {
+        None
+    }
 }

@@ -18,9 +18,11 @@ use rustix::fs::{CWD, RenameFlags};
 use super::backend::{Backend, Condition, Listed, Object, TEMPORARY_DIR, Version};
 use super::format::FORMAT_KEY;
 use super::pace::Pacing;
+use super::reserve::Reserve;
 use super::sharing::share_like;
 use crate::base::files::{read_range, sync_dir};
 use crate::base::id::Token;
+use crate::base::units::now;
 use crate::{Error, ErrorKind, Result};
 
 const LOCK_WAIT: Duration = Duration::from_secs(20);
@@ -125,7 +127,7 @@ impl LocalBackend {
                 self.list_into(&key, listed)?;
             } else {
                 let modified = metadata.modified().map_err(|cause| failure("list", &path, cause))?.into();
-                listed.push(Listed { key, size: metadata.len(), modified });
+                listed.push(Listed { key, size: metadata.len(), modified, tag: tag_of(&metadata) });
             }
         }
         Ok(())
@@ -211,6 +213,13 @@ fn names_in(dir: &Path) -> io::Result<BTreeSet<OsString>> {
     Ok(names)
 }
 
+/// A new version is a new file. Its inode may be an old one's, so the time must have moved on to tell them apart.
+fn tag_of(file: &Metadata) -> Option<String> {
+    let is_settled = now().timestamp() - file.ctime() > 2 * CLOCK_TICK.as_secs() as i64;
+    is_settled
+        .then(|| format!("{:x}-{:x}-{:x}.{:x}", file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+}
+
 /// A record's bytes never repeat, because they hold a generation, so their hash is a sound version.
 fn version_of(parts: &[impl AsRef<[u8]>]) -> Version {
     let mut hasher = blake3::Hasher::new();
@@ -225,9 +234,10 @@ fn failure(verb: &str, path: &Path, cause: io::Error) -> Error {
         IoKind::PermissionDenied | IoKind::ReadOnlyFilesystem => {
             (ErrorKind::Denied, "run as a user who has that right in the store's directory")
         }
-        IoKind::StorageFull | IoKind::QuotaExceeded => {
-            (ErrorKind::Other, "free some space on the store's disk")
-        }
+        IoKind::StorageFull | IoKind::QuotaExceeded => (
+            ErrorKind::Other,
+            "free some space on the store's disk, or delete what is not needed and run `facetfs gc`",
+        ),
         _ => (ErrorKind::Unreachable, "check that the store's directory is there, then try again"),
     };
     Error::io(verb, path, cause).with_kind(kind).hint(hint)
@@ -261,8 +271,12 @@ impl Backend for LocalBackend {
     fn put(&self, key: &str, parts: &[Bytes], condition: Condition<'_>) -> Result<Option<Version>> {
         self.check_present()?;
         let path = self.root.join(key);
-        let placed =
-            self.write_object(&path, parts, condition).map_err(|cause| failure("write", &path, cause))?;
+        let (reserve, write) = (Reserve::of(&self.root), || self.write_object(&path, parts, condition));
+        let placed = match condition {
+            Condition::Always => reserve.keep().and_then(|()| write()),
+            _ => reserve.draw_on(parts.iter().map(Bytes::len).sum(), write),
+        };
+        let placed = placed.map_err(|cause| failure("write", &path, cause))?;
         Ok(placed.then(|| match condition {
             Condition::Always => Version::default(),
             _ => version_of(parts),
@@ -287,6 +301,10 @@ impl Backend for LocalBackend {
         let path = self.root.join(key);
         let removed = || remove(&path).and_then(|()| sync_dir(path.parent().unwrap_or(&self.root)));
         self.found("delete", &path, removed).map(drop)
+    }
+
+    fn room(&self) -> Option<u64> {
+        rustix::fs::statvfs(&self.root).ok().map(|disk| disk.f_bavail * disk.f_frsize)
     }
 }
 

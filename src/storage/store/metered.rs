@@ -150,6 +150,14 @@ impl Backend for Metered {
         self.request("list", dir, || self.inner.list(dir), |_| 0)
     }
 
+    fn list_some(&self, dir: &str, enough: usize) -> Result<(Vec<Listed>, bool)> {
+        self.request("list", dir, || self.inner.list_some(dir, enough), |_| 0)
+    }
+
+    fn room(&self) -> Option<u64> {
+        self.inner.room()
+    }
+
     fn children(&self, dir: &str) -> Result<Vec<String>> {
         self.request("list", dir, || self.inner.children(dir), |_| 0)
     }

@@ -69,6 +69,19 @@ impl<T> Slot<T> {
     }
 }
 
+impl<T: Record> Slot<T> {
+    /// Without a `version`, no swap from it can succeed.
+    pub(super) fn decode(key: &str, bytes: &[u8], version: Option<Version>) -> Result<Self> {
+        let text = str::from_utf8(bytes).map_err(|_| "it is not UTF-8".to_owned());
+        let envelope = text.and_then(|text| serde_yaml::from_str(text).map_err(|cause| cause.to_string()));
+        let damaged = |cause| Error::corrupt(format!("record {key} is damaged: {cause}"));
+        Ok(Self {
+            envelope: envelope.map_err(|cause| damaged(cause).hint("restore it from a backup"))?,
+            version,
+        })
+    }
+}
+
 /// What to do with a slot that was just read.
 pub(crate) enum Change<T> {
     Keep,
@@ -81,14 +94,7 @@ impl Store {
     /// Reads a key in a way that it can then be swapped.
     pub(crate) fn slot<T: Record>(&self, key: &str) -> Result<Slot<T>> {
         let Some(object) = self.backend.get(key)? else { return Ok(Slot::absent()) };
-        let text = str::from_utf8(&object.bytes).map_err(|_| Error::corrupt("it is not UTF-8"));
-        let envelope = text.and_then(decode).map_err(|error| {
-            error
-                .with_kind(ErrorKind::Corrupt)
-                .context(format_args!("record {key} is damaged"))
-                .hint("restore it from a backup")
-        })?;
-        Ok(Slot { envelope, version: Some(object.version) })
+        Slot::decode(key, &object.bytes, Some(object.version))
     }
 
     pub(crate) fn read<T: Record>(&self, key: &str) -> Result<Option<T>> {
@@ -222,10 +228,6 @@ fn encode<T: Record>(envelope: &Envelope<T>) -> Result<String> {
         return Err(Error::bad_input("it is larger than the limit of 64 MiB"));
     }
     Ok(text)
-}
-
-fn decode<T: Record>(text: &str) -> Result<Envelope<T>> {
-    serde_yaml::from_str(text).map_err(|cause| Error::corrupt(cause.to_string()))
 }
 
 #[cfg(test)]

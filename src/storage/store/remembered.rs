@@ -145,15 +145,25 @@ impl Remembered {
         }
     }
 
-    /// Forgets all that is known of `dir` and of what is in it.
-    pub(super) fn forget_under(&mut self, dir: &str) {
+    fn questions_under(&self, dir: &str) -> Vec<Question> {
         let mut questions = vec![Question::List(dir.into()), Question::Children(dir.into())];
+        questions.retain(|question| self.entries.known.contains_key(question));
         for kind in [Question::Get, Question::List, Question::Children] {
             // `0` follows `/`.
             let below = self.entries.known.range(kind(format!("{dir}/"))..kind(format!("{dir}0")));
             questions.extend(below.map(|(question, _)| question.clone()));
         }
-        self.forget(&questions);
+        questions
+    }
+
+    /// How many answers are known of `dir` and of what is in it.
+    pub(super) fn count_under(&self, dir: &str) -> usize {
+        self.questions_under(dir).len()
+    }
+
+    /// Forgets all that is known of `dir` and of what is in it.
+    pub(super) fn forget_under(&mut self, dir: &str) {
+        self.forget(&self.questions_under(dir));
     }
 
     fn forget(&mut self, questions: &[Question]) {

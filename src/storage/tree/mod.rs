@@ -26,4 +26,4 @@ pub(crate) use node::{
 pub(crate) use overlay::overlay;
 pub(crate) use path::{CHECKPOINTS_DIR, CONFLICTS_DIR, MAX_DEPTH, TreePath, is_reserved_at_root, too_deep};
 pub(crate) use snapshot::Snapshot;
-pub(crate) use times::{TimedDirBuilder, TimedTree, Uploaded};
+pub(crate) use times::{TimedDirBuilder, TimedTree, Uploaded, uniform_times};

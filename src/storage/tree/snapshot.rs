@@ -1,19 +1,18 @@
 //! A tree as a record names it.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::node::Tree;
 use crate::Result;
-use crate::storage::cas::{Cas, IndexId, Reader, Writer};
+use crate::storage::cas::{Cas, IndexId, Reader, Writer, merge_hints};
 
 /// A tree as a record names it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Snapshot {
     pub(crate) tree: Tree,
-    /// The index files that listed its objects when it was made. Readers look there first.
+    /// Index files that listed its objects when it was made. Readers look there first.
     pub(crate) hints: Vec<IndexId>,
 }
 
@@ -31,7 +30,7 @@ impl Snapshot {
     ) -> Result<Self> {
         let mut snapshot = Self::of(writer, tree)?;
         let sources: Vec<_> = sources.into_iter().collect();
-        snapshot.hints = union_of_hints(sources.into_iter().chain([&snapshot]));
+        snapshot.hints = union_of_hints([&snapshot].into_iter().chain(sources));
         Ok(snapshot)
     }
 
@@ -41,11 +40,5 @@ impl Snapshot {
 }
 
 pub(super) fn union_of_hints<'a>(snapshots: impl IntoIterator<Item = &'a Snapshot>) -> Vec<IndexId> {
-    snapshots
-        .into_iter()
-        .flat_map(|snapshot| &snapshot.hints)
-        .copied()
-        .collect::<BTreeSet<_>>()
-        .into_iter()
-        .collect()
+    merge_hints(&snapshots.into_iter().map(|snapshot| &snapshot.hints[..]).collect::<Vec<_>>())
 }

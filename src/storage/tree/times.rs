@@ -4,6 +4,7 @@
 
 use super::build::DirBuilder;
 use super::node::{Body, Dir, Entry, Meta, Node, Timestamp, Tree};
+use super::path::{MAX_DEPTH, too_deep};
 use crate::Result;
 use crate::storage::cas::{Reader, Sink};
 
@@ -15,6 +16,11 @@ pub(crate) struct Uploaded {
 }
 
 impl Uploaded {
+    fn node(self) -> Node {
+        // A FIFO is the shortest entry there is.
+        Node::new(Meta::plain(0, self.at), self.below.map_or(Body::Fifo, Body::Dir))
+    }
+
     /// The times of an entry of this directory. What a split took unchanged from its base has none.
     pub(crate) fn child(&self, reader: &Reader, name: &[u8]) -> Result<Self> {
         let node = self.below.map_or(Ok(None), |dir| reader.lookup(&dir, name))?;
@@ -22,6 +28,27 @@ impl Uploaded {
             .map(|node| Self { at: node.meta.mtime, below: node.body.as_dir().copied() })
             .unwrap_or_default())
     }
+}
+
+/// Writes the times of a stored directory, `depth` below its root, all of which got its place `at` one time.
+pub(crate) fn uniform_times(
+    sink: &dyn Sink,
+    reader: &Reader,
+    dir: &Dir,
+    at: Timestamp,
+    depth: usize,
+) -> Result<Dir> {
+    if depth > MAX_DEPTH {
+        return Err(too_deep());
+    }
+    let mut times = DirBuilder::new(sink);
+    for entry in reader.entries(dir) {
+        let Entry { name, node } = entry?;
+        let below =
+            node.body.as_dir().map(|below| uniform_times(sink, reader, below, at, depth + 1)).transpose()?;
+        times.push(&Entry { name, node: Uploaded { at, below }.node() })?;
+    }
+    times.finish()
 }
 
 /// A tree and its upload times.
@@ -44,10 +71,9 @@ impl<'a> TimedDirBuilder<'a> {
 
     pub(crate) fn push(&mut self, entry: Entry, uploaded: Uploaded) -> Result<()> {
         self.entries.push(&entry)?;
-        let Some(times) = &mut self.times else { return Ok(()) };
-        // A FIFO is the shortest entry there is.
-        let node = Node::new(Meta::plain(0, uploaded.at), uploaded.below.map_or(Body::Fifo, Body::Dir));
-        times.push(&Entry { name: entry.name, node })
+        self.times
+            .as_mut()
+            .map_or(Ok(()), |times| times.push(&Entry { name: entry.name, node: uploaded.node() }))
     }
 
     pub(crate) fn finish(self, meta: Meta, at: Timestamp) -> Result<TimedTree> {

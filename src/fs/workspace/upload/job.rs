@@ -94,7 +94,7 @@ impl Job {
         let subject = self.subject;
         let UnderWay { ingest, offset, stream } = match self.under_way {
             Some(under_way) => *under_way,
-            None if subject.work == Work::Pin && writer.reuse_content(&subject.stored) => {
+            None if subject.work == Work::Pin && writer.reuse_content_from(store, &subject.stored) => {
                 return Ok(ControlFlow::Break(subject.stored));
             }
             None => {

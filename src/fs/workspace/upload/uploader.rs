@@ -8,12 +8,13 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::job::{Job, Subject};
-use super::queue::{Queue, Urgency};
+use super::queue::{Queue, Urgency, Work};
 use crate::base::failpoint::failpoint;
 use crate::base::parallel::{share_out, worker_count};
+use crate::base::patience::{Wait, may_wait};
 use crate::base::pool::Pool;
 use crate::fs::workspace::ids::Ino;
-use crate::fs::workspace::table::Table;
+use crate::fs::workspace::table::{Mode, Table};
 use crate::storage::cas::{Cas, Content, Reader, Writer, WriterId};
 use crate::{Error, Result};
 
@@ -63,6 +64,24 @@ impl Uploader {
 
     pub(in crate::fs::workspace) fn lock(&self) -> Exclusive<'_> {
         Exclusive { uploader: self, session: self.session.lock() }
+    }
+
+    /// Returns once no collector can take the stored content of a file, as it could that of a copy by reference.
+    pub(in crate::fs::workspace) fn pin(&self, ino: Ino) -> Result<()> {
+        let unpinned = || {
+            let state = self.table.lock();
+            let file = state.named_file(ino).filter(|file| !file.pinned && state.mode != Mode::Retired);
+            file.map(|file| Subject::of(ino, file, Work::Pin))
+        };
+        if unpinned().is_none() {
+            return Ok(());
+        }
+        may_wait(Wait::Content)?;
+        let mut exclusive = self.lock();
+        let Some(subject) = unpinned() else { return Ok(()) };
+        let failed =
+            exclusive.store(vec![subject], Urgency::ForSeal).inspect_err(|_| exclusive.end_session())?;
+        self.put_off(failed).map_or(Ok(()), Err)
     }
 
     pub(super) fn try_lock(&self) -> Option<Exclusive<'_>> {

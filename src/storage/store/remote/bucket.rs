@@ -1,6 +1,6 @@
 //! A store in an S3, GCS or Azure bucket.
 
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 use std::sync::OnceLock;
 
 use bytes::Bytes;
@@ -94,13 +94,14 @@ impl BucketBackend {
         })
     }
 
-    /// Each page has tries of its own, or a long listing would never get through a poor link.
+    /// Gives `take` each page while it wants more, and tells whether the last was reached. Each page has
+    /// tries of its own, or a long listing would never get through a poor link.
     fn pages(
         &self,
         dir: &str,
         delimiter: Option<&'static str>,
-        mut take: impl FnMut(ListResult),
-    ) -> Result<()> {
+        mut take: impl FnMut(ListResult) -> ControlFlow<()>,
+    ) -> Result<bool> {
         let mut page_token = None;
         loop {
             let page = self.request(("list", dir), async |client, path, _| {
@@ -109,10 +110,10 @@ impl BucketBackend {
                 let options = PaginatedListOptions { delimiter, page_token, ..Default::default() };
                 Ok(client.list_paginated(prefix.as_deref(), options).await?)
             })?;
-            take(page.result);
+            let flow = take(page.result);
             page_token = page.page_token.filter(|token| !token.is_empty());
-            if page_token.is_none() {
-                return Ok(());
+            if page_token.is_none() || flow.is_break() {
+                return Ok(page_token.is_none());
             }
         }
     }
@@ -205,16 +206,22 @@ impl Backend for BucketBackend {
     }
 
     fn list(&self, dir: &str) -> Result<Vec<Listed>> {
+        Ok(self.list_some(dir, usize::MAX)?.0)
+    }
+
+    fn list_some(&self, dir: &str, enough: usize) -> Result<(Vec<Listed>, bool)> {
         let mut listed = Vec::new();
-        self.pages(dir, None, |page| {
+        let is_whole = self.pages(dir, None, |page| {
             listed.extend(page.objects.into_iter().map(|meta| Listed {
                 key: self.key_of(&meta.location),
                 size: meta.size,
                 modified: meta.last_modified,
+                tag: meta.e_tag.map(|tag| tag.trim_matches('"').to_owned()).filter(|tag| !tag.is_empty()),
             }));
+            if listed.len() < enough { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;
         listed.sort_unstable_by(|a, b| a.key.cmp(&b.key));
-        Ok(listed)
+        Ok((listed, is_whole))
     }
 
     fn children(&self, dir: &str) -> Result<Vec<String>> {
@@ -222,6 +229,7 @@ impl Backend for BucketBackend {
         self.pages(dir, Some("/"), |page| {
             let paths = page.common_prefixes.iter().chain(page.objects.iter().map(|meta| &meta.location));
             names.extend(paths.filter_map(Path::filename).map(str::to_owned));
+            ControlFlow::Continue(())
         })?;
         names.sort_unstable();
         names.dedup();

@@ -174,7 +174,7 @@ impl WebBackend {
         let size = entry.size.map_or_else(|| self.size(&key), |size| Ok(Some(size)))?;
         let time = entry.mtime.as_deref().and_then(|time| httpdate::parse_http_date(time).ok());
         let modified = time.map_or(Time::default(), Time::from);
-        Ok(Vec::from_iter(size.map(|size| Listed { key, size, modified })))
+        Ok(Vec::from_iter(size.map(|size| Listed { key, size, modified, tag: None })))
     }
 
     fn read_only(&self) -> Error {

@@ -1,9 +1,10 @@
-//! The facetfs mounts that this process can see, from `/proc/self/mountinfo`.
+//! The mounts that this process can see, from `/proc/self/mountinfo`.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
+/// A facetfs mount.
 #[derive(Clone, Debug)]
 pub(crate) struct MountEntry {
     pub(crate) device: u64,
@@ -14,26 +15,51 @@ pub(crate) struct MountEntry {
     pub(crate) owner: u32,
 }
 
-/// Those that this process can see, in the order of mounting.
+/// A mount of any file system.
+pub(crate) struct Mount {
+    pub(crate) device: u64,
+    root: PathBuf,
+    pub(crate) point: PathBuf,
+    pub(crate) kind: String,
+    /// Those of the file system, which all of its mounts share.
+    pub(crate) options: Vec<String>,
+}
+
+/// In the order of mounting.
+pub(crate) fn all() -> Vec<Mount> {
+    parse(&std::fs::read("/proc/self/mountinfo").unwrap_or_default())
+}
+
+/// In the order of mounting.
 pub(crate) fn facetfs_mounts() -> Vec<MountEntry> {
-    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    all().into_iter().filter_map(as_ours).collect()
+}
+
+pub(crate) fn parse(table: &[u8]) -> Vec<Mount> {
     table.split(|byte| *byte == b'\n').filter_map(parse_line).collect()
 }
 
-fn parse_line(line: &[u8]) -> Option<MountEntry> {
+fn parse_line(line: &[u8]) -> Option<Mount> {
     let fields: Vec<_> = line.split(|byte| *byte == b' ').collect();
-    let [_, _, device, root, point, .., b"-", b"fuse.facetfs", _source, options] = fields[..] else {
+    let [_, _, device, root, point, .., b"-", kind, _source, options] = fields[..] else {
         return None;
     };
     let (major, minor) = str::from_utf8(device).ok()?.split_once(':')?;
-    let owner =
-        str::from_utf8(options).ok()?.split(',').find_map(|option| option.strip_prefix("user_id="))?;
-    Some(MountEntry {
+    Some(Mount {
         device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
         root: unescape(root),
         point: unescape(point),
-        owner: owner.parse().ok()?,
+        kind: String::from_utf8_lossy(kind).into(),
+        options: String::from_utf8_lossy(options).split(',').map(str::to_owned).collect(),
     })
+}
+
+fn as_ours(mount: Mount) -> Option<MountEntry> {
+    if mount.kind != "fuse.facetfs" {
+        return None;
+    }
+    let owner = mount.options.iter().find_map(|option| option.strip_prefix("user_id="))?.parse().ok()?;
+    Some(MountEntry { device: mount.device, root: mount.root, point: mount.point, owner })
 }
 
 /// The kernel writes space, tab, newline and backslash as a backslash and three octal digits.
@@ -57,8 +83,8 @@ mod tests {
     #[test]
     fn only_our_mounts_are_read_and_their_paths_are_unescaped() {
         let line = br"61 25 0:52 /boot /a\040b\134 rw shared:1 - fuse.facetfs /s rw,user_id=7,group_id=7";
-        let entry = parse_line(line).unwrap();
+        let entry = parse_line(line).and_then(as_ours).unwrap();
         assert_eq!((entry.root, entry.point, entry.owner), ("/boot".into(), "/a b\\".into(), 7));
-        assert!(parse_line(b"25 1 254:0 / / rw - ext4 /dev/vda rw").is_none());
+        assert!(parse_line(b"25 1 254:0 / / rw - ext4 /dev/vda rw").and_then(as_ours).is_none());
     }
 }

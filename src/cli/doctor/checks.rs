@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use super::nfs::NfsMount;
 use crate::base::files::spare_bytes;
 use crate::base::id::Token;
 use crate::base::text::show_path;
 use crate::base::units::{format_size, now};
 use crate::storage::host::Host;
 use crate::storage::settings::Settings;
-use crate::storage::store::{Store, TEMPORARY_DIR, prove_conditional_writes};
+use crate::storage::store::{Store, StoreUrl, TEMPORARY_DIR, prove_conditional_writes};
 use crate::{Error, ErrorKind, Result};
 
 /// Object stores give times in whole seconds, so less cannot be told from none.
@@ -54,6 +55,7 @@ pub(crate) fn examine(settings: &Settings) -> Vec<Check> {
     if let Ok(host) = host {
         checks.push(check("state_dir", Verdict::Warning, state_space(&host)));
         checks.extend(write_checks(&host.store));
+        checks.extend(nfs_checks(&host.store));
     }
     checks
 }
@@ -104,6 +106,17 @@ fn state_space(host: &Host) -> Result<String> {
     } else {
         Err(Error::other(detail).hint("free some space, or pass a --state-dir on a larger disk"))
     }
+}
+
+/// No trial can stand in for these: one host always sees its own writes and locks.
+fn nfs_checks(store: &Store) -> Vec<Check> {
+    let StoreUrl::Directory(dir) = store.url() else { return Vec::new() };
+    let Some(mount) = NfsMount::holding(dir) else { return Vec::new() };
+    vec![
+        check("nfs_locks", Verdict::Failed, mount.locks()),
+        check("nfs_lookup_cache", Verdict::Failed, mount.lookup_cache()),
+        check("nfs_directory_cache", Verdict::Failed, mount.directory_cache()),
+    ]
 }
 
 fn write_checks(store: &Store) -> Vec<Check> {

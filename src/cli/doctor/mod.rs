@@ -1,6 +1,7 @@
 //! `doctor`.
 
 mod checks;
+mod nfs;
 
 use clap::Args;
 
@@ -9,7 +10,7 @@ use crate::cli::output::Format;
 use crate::{Error, Result};
 use checks::{Verdict, examine};
 
-/// Check FUSE access, rights in the store, conditional writes and the clock, and say how to fix each
+/// Check FUSE access, rights in the store, conditional writes, NFS options and the clock, and say how to fix each
 #[derive(Args)]
 #[command(after_help = "Example:\n  facetfs doctor --store s3://builds/facetfs")]
 pub(super) struct Doctor {

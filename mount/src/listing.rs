@@ -30,7 +30,7 @@ impl Server {
     pub(crate) fn list(&self, ino: INodeNo, offset: u64, reply: &mut ReplyDirectoryPlus) -> Answer<Listed> {
         let dir = self.inodes.get(ino)?;
         let own = dir.attr()?;
-        let is_unchanged = self.inodes.ctime_when_first_listed(ino, own.ctime) == own.ctime;
+        let is_unchanged = self.inodes.is_as_first_listed(ino, own.ctime);
         let mut dots =
             [(1, ".", ino), (2, "..", self.inodes.parent(ino))].into_iter().skip(offset.min(DOTS) as usize);
         let mut add_dots = |reply: &mut ReplyDirectoryPlus| {
@@ -46,7 +46,7 @@ impl Server {
             };
             add_dots(reply);
             let (name, ttl) = (OsStr::from_bytes(name), found.name_ttl.min(self.attr_ttl(&found.attr)));
-            let full = reply.add(found.attr.ino, position + DOTS, name, &ttl, &found.attr, Generation(0));
+            let full = reply.add(found.attr.ino, position + DOTS, name, &ttl, &found.attr, found.generation);
             if full {
                 self.inodes.forget(found.attr.ino, 1);
             }

@@ -4,7 +4,7 @@ TARGET_DIR := $(abspath $(or $(CARGO_TARGET_DIR),target))
 export FACETFS_TOOLS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/facetfs/tools
 export PATH := $(FACETFS_TOOLS)/bin:$(FACETFS_TOOLS)/venv/bin:$(PATH)
 
-.PHONY: build debug demo test test-all lint docs deb bench fuzz
+.PHONY: build debug demo test test-all test-guest lint docs deb bench fuzz
 
 build:
 	scripts/setup build
@@ -26,6 +26,11 @@ test:
 test-all:
 	scripts/setup build test test-all
 	cargo test --locked --workspace -- --ignored
+
+# Boots Debian 12 in QEMU and installs the package there. It needs root.
+test-guest: debug
+	scripts/setup test-guest
+	tests/guest/run.py $(or $(FACETFS_TEST_BINARY),$(TARGET_DIR)/debug/facetfs)
 
 lint:
 	scripts/setup build lint

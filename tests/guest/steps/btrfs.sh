@@ -1,0 +1,36 @@
+# shellcheck shell=bash
+# On Btrfs a rename moves an entry to the end of its directory, where a listing that has begun does not look.
+
+labels=200
+
+plain_listing_misses_one() {
+    python3 -c "
+import os, sys
+sys.exit(all(len(set(os.listdir('$1'))) == $labels for _ in range(500)))"
+}
+
+listings_miss_no_record() {
+    truncate -s 256M disk
+    mkfs.btrfs --quiet disk
+    mkdir -p mnt empty
+    mount -o loop disk mnt
+    export FACETFS_STORE=$PWD/mnt/store
+    facetfs init
+    facetfs repo create --repo swapped
+    facetfs bundle upload --repo swapped --path empty -m Empty --label label-1
+    local records=mnt/store/labels/swapped record
+    record=$(cat $records/label-1.yaml)
+    for number in $(seq 2 $labels); do
+        echo "${record/label-1/label-$number}" > "$records/label-$number.yaml"
+    done
+
+    start_swapper "$FACETFS_STORE" labels/swapped
+    # Without this, the listings below could pass on a kernel that has no such race.
+    eventually plain_listing_misses_one $records
+    for _ in $(seq 15); do
+        facetfs label list --repo swapped --json > listing
+        expect $labels grep -c '"id"' listing
+    done
+    stop_swapper
+    umount mnt
+}

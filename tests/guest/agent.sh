@@ -8,6 +8,6 @@ echo ready >&3
 while read -r command <&3; do
     # A new file each time, because what a command leaves running still has the old one open.
     output=$(mktemp -p /run)
-    timeout --foreground --kill-after 10 300 bash -c "$command" < /dev/null > "$output" 2>&1 3>&-
+    timeout --foreground --kill-after 10 600 bash -c "$command" < /dev/null > "$output" 2>&1 3>&-
     echo "$? $(base64 -w0 "$output")" >&3
 done

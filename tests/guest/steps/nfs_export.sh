@@ -17,11 +17,11 @@ inodes_held() {
     facetfs status --json --store /srv/store | json "next(m['inodes'] for m in it['mounts'] if m['path'] == '/srv/export')"
 }
 
-# Otherwise the kernel would answer for the handles by itself.
+# Otherwise the kernel would answer for the handles by itself. It may keep the five directories down to the bundle.
 server_forgets_inodes() {
     exportfs -f
     echo 3 > /proc/sys/vm/drop_caches
-    [ "$(inodes_held)" -le 1 ]
+    [ "$(inodes_held)" -le 5 ]
 }
 
 # An open file or directory on NFS is only its handle: the client cannot look it up again by name.

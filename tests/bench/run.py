@@ -16,6 +16,7 @@ import urllib.request
 from pathlib import Path
 
 sys.dont_write_bytecode = True
+from aging import aging
 from harness import MIB, Store, free_port, fresh, medians, peak_mib, ratio_row, row, serving, sh, timed, wait_until
 
 HERE = Path(__file__).resolve().parent
@@ -290,7 +291,7 @@ def jobs():
     row("one transition in a 10,000-job group", f"{ratio} a 200-job group", detail=detail)
 
 
-SECTIONS = [reading, variations, writing, ingest, scaling, bucket, jobs]
+SECTIONS = [reading, variations, writing, ingest, scaling, bucket, jobs, aging]
 
 
 def main():
@@ -305,8 +306,9 @@ def main():
         sh(f"chmod 755 .; install -D {binary} bin/facetfs")
         # The user nobody needs the /dev/fuse of an ordinary host.
         sh("mknod -m 666 /dev/shm/fuse.$$ c 10 229; mount --bind /dev/shm/fuse.$$ /dev/fuse; mount -o remount,bind,dev /dev/fuse; rm /dev/shm/fuse.$$")
-        sh("mkdir tree small big; tar -C tree --strip-components=1 -xf /usr/src/linux-source-6.1.tar.xz")
-        sh("cp -a tree/{arch,include,fs,net} small/; head -c 1G /dev/urandom > big/big; sync")
+        if sections != [aging]:
+            sh("mkdir tree small big; tar -C tree --strip-components=1 -xf /usr/src/linux-source-6.1.tar.xz")
+            sh("cp -a tree/{arch,include,fs,net} small/; head -c 1G /dev/urandom > big/big; sync")
         print("| Work | Result | Target | Medians |\n|---|---|---|---|", flush=True)
         for section in sections:
             section()

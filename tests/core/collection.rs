@@ -1,12 +1,16 @@
 //! `gc` and `du`.
 
+use std::path::PathBuf;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::{D, host_with_diamond, host_with_repo, start_split, states};
 use crate::on_both_backends;
-use crate::support::{Backend, Host, assert_contains, random_bytes, wait_until};
+use crate::support::{Backend, Host, Mount, assert_contains, binary, random_bytes, wait_until};
+
+/// `scripts/setup test-all` builds it.
+const PREVIOUS_RELEASE: &str = "facetfs-d5968c4";
 
 /// Uploads a directory with one file of 256 KiB for each seed.
 fn upload(host: &Host, dir: &str, seeds: impl IntoIterator<Item = u64>) -> String {
@@ -52,7 +56,8 @@ fn two_runs_shrink_the_store_to_what_is_left(backend: Backend) {
 }
 
 /// Uploads, mounted splits, deletes, readers, collectors and kills, all at once.
-fn soak(backend: Backend) {
+/// A second uploader, collector and reader run `other`, which may be another release.
+fn soak(backend: Backend, other: PathBuf) {
     const ROUNDS: u64 = 25;
     let (host, done) = (host_with_repo(backend), AtomicBool::new(false));
     // Few seeds, so that writers keep reusing what has just died.
@@ -60,6 +65,10 @@ fn soak(backend: Backend) {
         (dir..dir + 3)
             .for_each(|seed| drop(host.write(format!("in{dir}/{seed}"), random_bytes(seed, 200 << 10))))
     });
+    let programs = [binary(), other];
+    let cmd = |host: &Host, program: usize, arguments: &str| {
+        host.program(&programs[program]).args(arguments.split_whitespace())
+    };
     let kept = Mutex::new(Vec::<(String, u64)>::new());
     let keep = |id: String, dir: u64| {
         let oldest = {
@@ -79,14 +88,19 @@ fn soak(backend: Backend) {
         assert!(matches!(outcome.code, None | Some(0 | 4)), "{outcome:?}");
         outcome
     };
-    let uploader = || {
-        let (writer, random) = (host.another("uploader"), &mut fastrand::Rng::with_seed(1));
+    let uploader = |program: usize| {
+        let writer = host.another(&format!("uploader{program}"));
+        let (random, mut published) = (&mut fastrand::Rng::with_seed(10 + program as u64), 0);
         for _ in 0..ROUNDS {
             let dir = random.u64(..6);
-            let outcome =
-                run_or_kill(writer.cmd(&format!("bundle upload --repo r --path in{dir} -m {dir}")), random);
-            (outcome.code == Some(0)).then(|| keep(outcome.stdout, dir));
+            let upload = format!("bundle upload --repo r --path in{dir} -m {dir}");
+            let outcome = run_or_kill(cmd(&writer, program, &upload), random);
+            if outcome.code == Some(0) {
+                keep(outcome.stdout, dir);
+                published += 1;
+            }
         }
+        assert!(published > 0, "no upload of {:?} got past the collectors", programs[program]);
     };
     let mounter = || {
         let (writer, random) = (host.another("mounter"), &mut fastrand::Rng::with_seed(2));
@@ -103,30 +117,42 @@ fn soak(backend: Backend) {
             keep(host.ok(&format!("commit {split} -m {dir}")), dir);
         }
     };
-    std::thread::scope(|scope| {
-        for seed in [3, 4] {
-            let (collector, mut random, done, run_or_kill) =
-                (host.another(&format!("gc{seed}")), fastrand::Rng::with_seed(seed), &done, &run_or_kill);
-            scope.spawn(move || {
-                while !done.load(Relaxed) {
-                    run_or_kill(collector.cmd("gc --grace 0s"), &mut random);
-                }
-            });
+    let collector = |program: usize| {
+        let collector = host.another(&format!("gc{program}"));
+        let random = &mut fastrand::Rng::with_seed(3 + program as u64);
+        while !done.load(Relaxed) {
+            run_or_kill(cmd(&collector, program, "gc --grace 0s"), random);
         }
-        scope.spawn(|| {
-            let _mount = host.another("reader").mount("ro", "--read-only --cache-size 1MiB");
-            while !done.load(Relaxed) {
-                let Some((id, dir)) = kept.lock().unwrap().last().cloned() else { continue };
-                let outcome = host.script(&format!("diff -r in{dir} ro/repos/r/bundles/{id}")).run();
-                assert!(outcome.code == Some(0) || !kept.lock().unwrap().contains(&(id, dir)), "{outcome:?}");
-            }
-        });
-        let writers = [scope.spawn(uploader), scope.spawn(mounter)].map(|writer| writer.join());
+    };
+    let reader = |program: usize| {
+        let (reader, point) = (host.another(&format!("reader{program}")), format!("ro{program}"));
+        let mount = format!("mount --foreground {point} --read-only --cache-size 1MiB");
+        let _mount = Mount::start(&reader, &point, cmd(&reader, program, &mount));
+        while !done.load(Relaxed) {
+            let Some((id, dir)) = kept.lock().unwrap().last().cloned() else {
+                std::thread::sleep(Duration::from_millis(10));
+                continue;
+            };
+            let outcome = host.script(&format!("diff -r in{dir} {point}/repos/r/bundles/{id}")).run();
+            assert!(outcome.code == Some(0) || !kept.lock().unwrap().contains(&(id, dir)), "{outcome:?}");
+        }
+    };
+    std::thread::scope(|scope| {
+        let mut writers = vec![scope.spawn(mounter)];
+        for program in 0..programs.len() {
+            scope.spawn(move || collector(program));
+            scope.spawn(move || reader(program));
+            writers.push(scope.spawn(move || uploader(program)));
+        }
+        let writers: Vec<_> = writers.into_iter().map(|writer| writer.join()).collect();
         done.store(true, Relaxed);
         writers.into_iter().for_each(Result::unwrap);
     });
     collect_twice(&host);
     host.ok("verify --read-data");
+    // With the same state directory, as on a host that is upgraded and then rolled back.
+    cmd(&host, 1, "verify --read-data").ok();
+    assert_eq!(cmd(&host, 1, "bundle list --repo r").ok(), host.ok("bundle list --repo r"));
     let bundles = host.json("bundle list --repo r");
     assert!(bundles.as_array().unwrap().len() >= 2);
     for bundle in bundles.as_array().unwrap() {
@@ -143,7 +169,13 @@ on_both_backends!(two_runs_shrink_the_store_to_what_is_left);
 #[test]
 #[ignore = "long, and needs moto: make test-all"]
 fn a_soak_on_each_backend_ends_sound() {
-    [Backend::Local, Backend::S3].into_iter().for_each(soak);
+    [Backend::Local, Backend::S3].into_iter().for_each(|backend| soak(backend, binary()));
+}
+
+#[test]
+#[ignore = "long, and needs moto and an earlier release: make test-all"]
+fn a_soak_beside_the_previous_release_ends_sound() {
+    [Backend::Local, Backend::S3].into_iter().for_each(|backend| soak(backend, PREVIOUS_RELEASE.into()));
 }
 
 #[test]

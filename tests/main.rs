@@ -4,12 +4,14 @@
 
 mod support;
 
+mod aging;
 mod artifacts;
 mod backends;
 mod boot;
 mod builds;
 mod core;
 mod jobs;
+mod model;
 mod product;
 mod splits;
 mod stores;

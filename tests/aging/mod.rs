@@ -10,6 +10,7 @@ mod splits;
 mod staleness;
 
 use std::fs;
+use std::time::Duration;
 
 use crate::support::{Cmd, Host, Mount, random_bytes};
 
@@ -47,6 +48,12 @@ fn add_artifacts(host: &Host, count: u64) {
         let keys = format!("--strong-key strong-{build} --weak-key weak-{}", build / 2);
         host.ok(&format!("artifact put --project os --element libc {keys} --files built"));
     }
+}
+
+/// A directory store gives a record no tag while it is so young that the next one could have the same times.
+/// Until then no copy of it is used, so a test would neither save requests nor meet a stale copy.
+fn let_records_age() {
+    std::thread::sleep(Duration::from_millis(3100));
 }
 
 fn delete(host: &Host, bundle: &str) {

@@ -50,6 +50,37 @@ fn a_forced_repo_delete_also_takes_what_arrives_while_it_runs() {
 }
 
 #[test]
+fn an_upload_defeats_a_repo_delete_that_found_the_repo_empty() {
+    let host = host_with_repo(Backend::Local);
+    let mut deleting = paused(&host, "repo-delete.emptied", "repo delete --repo r");
+    host.write("src/file", "just in time");
+    host.ok("bundle upload --repo r --path src -m late --label tip");
+    deleting.resume("repo-delete.emptied").fails(4);
+    assert_whole(&host, "tip", "src");
+}
+
+#[test]
+fn a_new_diamond_defeats_a_repo_delete_that_found_the_repo_empty() {
+    let host = host_with_repo(Backend::Local);
+    let mut deleting = paused(&host, "repo-delete.emptied", "repo delete --repo r");
+    host.ok(&format!("diamond initialize {D}"));
+    deleting.resume("repo-delete.emptied").fails(4);
+    assert_eq!(ids(&host, "diamond list --repo r"), ["d"]);
+}
+
+#[test]
+fn a_stalled_repo_delete_spares_a_new_repo_of_that_name() {
+    let host = host_with_repo(Backend::Local);
+    add_bundles(&host, 1);
+    let mut stalled = paused(&host, "bundle-delete.marked", "repo delete --repo r --force");
+    host.ok("repo delete --repo r --force");
+    host.ok("repo create --repo r");
+    host.ok("bundle upload --repo r --path nightly -m new --label tip");
+    stalled.resume("bundle-delete.marked").ok();
+    assert_whole(&host, "tip", "nightly");
+}
+
+#[test]
 fn a_label_or_a_base_saves_its_bundle_from_a_prune_that_has_checked() {
     let host = host_with_repo(Backend::Local);
     let bundles = add_bundles(&host, 5);

@@ -1,6 +1,9 @@
 //! Lists, deletes and `gc` do not pay for each record that a store has ever had.
 
-use super::{Requests, add_artifacts, add_bundles, add_diamonds, collect, delete, ids, traced_mount, within};
+use super::{
+    Requests, add_artifacts, add_bundles, add_diamonds, collect, delete, ids, let_records_age, traced_mount,
+    within,
+};
 use crate::core::host_with_repo;
 use crate::on_both_backends;
 use crate::support::{Backend, assert_contains};
@@ -10,6 +13,7 @@ fn lists_du_and_gc_read_only_what_changed(backend: Backend) {
     add_diamonds(&host, 64, "");
     add_artifacts(&host, 64);
     host.ok("bundle prune --repo r --keep 44");
+    let_records_age();
     host.ok("gc");
     let lists =
         [("bundle list --repo r", 44), ("diamond list --repo r", 64), ("artifact list", 64), ("du", 2)];
@@ -35,6 +39,7 @@ fn a_host_remembers_records_although_gc_has_never_run() {
     for (number, bundle) in bundles.iter().enumerate() {
         host.ok(&format!("label set --repo r --label v{number} --bundle {bundle}"));
     }
+    let_records_age();
     let reader = host.another("reader");
     for list in ["bundle list --repo r", "label list --repo r"] {
         let first = reader.ok(list);
@@ -47,9 +52,9 @@ fn ls_does_not_read_each_record_and_tombstone() {
     let host = host_with_repo(Backend::Local);
     add_artifacts(&host, 70);
     add_bundles(&host, 70);
-    host.sh(
-        "facetfs artifact delete os/libc/strong-{0..61}; facetfs bundle prune --repo r --keep 9; facetfs gc",
-    );
+    host.sh("facetfs artifact delete os/libc/strong-{0..61}; facetfs bundle prune --repo r --keep 9");
+    let_records_age();
+    host.ok("gc");
     let reader = host.another("reader");
     for limit in [60, 25] {
         let mount = traced_mount(&reader);
@@ -67,6 +72,8 @@ fn an_idle_gc_does_not_read_the_tombstones_of_cleaned_diamonds() {
     add_diamonds(&host, 32, "");
     host.ok("bundle prune --repo r --keep 3");
     collect(&host, 3);
+    let_records_age();
+    collect(&host, 1);
     within(60, &host, "gc --grace 0s");
     assert_eq!(within(25, &host, "diamond list --repo r --json"), "[]");
 }
@@ -76,6 +83,7 @@ fn latest_falls_back_cheaply_past_several_deleted_bundles() {
     let host = host_with_repo(Backend::Local);
     let bundles = add_bundles(&host, 40);
     bundles[37..].iter().for_each(|bundle| delete(&host, bundle));
+    let_records_age();
     host.ok("bundle show --repo r --bundle latest");
     assert_contains(&within(25, &host, "bundle show --repo r --bundle latest"), &bundles[36]);
 }
@@ -89,6 +97,7 @@ fn prune_and_repo_delete_check_once_for_all_bundles() {
         host.ok(&format!("label set --repo r --label v{number} --bundle {bundle}"));
     }
     host.ok(&format!("diamond initialize --repo r --diamond open --base {}", bundles[5]));
+    let_records_age();
     let pruned = within(10 * 14 + 100, &host, "bundle prune --repo r --keep 10");
     assert_eq!(Vec::from_iter(pruned.lines()), bundles[6..20]);
 
@@ -101,6 +110,7 @@ fn prune_and_repo_delete_check_once_for_all_bundles() {
 fn expiring_and_deleting_artifacts_is_linear() {
     let host = host_with_repo(Backend::Local);
     add_artifacts(&host, 50);
+    let_records_age();
     let newest: String = (25..50).rev().map(|build| format!(" os/libc/strong-{build}")).collect();
     within(10 * 25 + 100, &host, &format!("artifact delete{newest}"));
     assert_contains(&host.ok("artifact show os/libc/weak-12"), "strong-24");

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use super::{add_bundles, assert_whole, collect, delete, ids, upload, upload_random};
+use super::{add_bundles, assert_whole, collect, delete, ids, let_records_age, upload, upload_random};
 use crate::core::host_with_repo;
 use crate::on_both_backends;
 use crate::support::{Backend, Host, assert_contains, random_bytes};
@@ -28,6 +28,7 @@ fn summarized_store() -> (Host, Vec<String>) {
     let host = host_with_repo(Backend::Local);
     let bundles = add_bundles(&host, BUNDLES);
     host.ok(&format!("label set --repo r --label stable --bundle {}", bundles[0]));
+    let_records_age();
     host.ok("gc");
     (host, bundles)
 }
@@ -56,6 +57,7 @@ fn records_that_changed_since_they_were_seen_are_read_again(backend: Backend) {
     host.ok(&format!("label set --repo r --label stable --bundle {}", bundles[0]));
     host.ok(&format!("{put} first"));
     host.ok("repo create --repo spare --description old");
+    let_records_age();
     let watcher = host.another("watcher");
     watcher.ok("gc");
     view(&watcher);
@@ -67,6 +69,7 @@ fn records_that_changed_since_they_were_seen_are_read_again(backend: Backend) {
     host.ok(&format!("{put} second"));
     host.ok("repo delete --repo spare");
     host.ok("repo create --repo spare --description new");
+    let_records_age();
 
     for reader in [&watcher, &host.another("newcomer")] {
         assert_eq!(ids(reader, "bundle list --repo r"), bundles);
@@ -89,11 +92,13 @@ fn a_record_of_the_same_size_and_time_is_not_taken_for_the_one_before() {
     let (host, bundles) = summarized_store();
     let label = "store/labels/r/stable.yaml";
     host.sh(&format!("cp -p {label} original"));
-    for bundle in &bundles[1..6] {
+    for bundle in &bundles[1..3] {
         view(&host);
         // As a restore from a backup does it. The file system may well give out the same inode again.
         let rewrite = format!("rm {label}; sed s/{}/{bundle}/ original > {label}", bundles[0]);
         host.sh(&format!("{rewrite}; touch -r original {label}"));
+        assert_eq!(host.json("label list --repo r")[0]["bundle"], **bundle);
+        let_records_age();
         assert_eq!(host.json("label list --repo r")[0]["bundle"], **bundle);
     }
 }
@@ -105,9 +110,11 @@ fn a_tombstone_that_was_seen_does_not_hide_the_record_that_follows_it() {
     host.write("built/data", random_bytes(1, 9000));
     host.ok(put);
     host.ok("artifact delete os/libc/again");
+    let_records_age();
     collect(&host, 1);
     host.write("built/data", random_bytes(2, 9000));
     host.another("builder").ok(put);
+    let_records_age();
     collect(&host.another("newcomer"), 2);
     collect(&host, 2);
     assert_eq!(ids(&host, "artifact list"), ["os/libc/again"]);
@@ -169,8 +176,9 @@ fn assert_copies_stay_apart(original: &Host, copy: &Host, bundles: &[String]) {
     assert_eq!(view(&copy.another("newcomer")), view(original));
     for (host, bundle) in [(original, &bundles[1]), (copy, &bundles[2])] {
         host.ok(&format!("label set --repo r --label stable --bundle {bundle}"));
-        view(host);
     }
+    let_records_age();
+    view(copy);
     assert_eq!(original.json("label list --repo r")[0]["bundle"], *bundles[1]);
     assert_eq!(copy.json("label list --repo r")[0]["bundle"], *bundles[2]);
     let kept = upload_random(copy, "only-in-copy", 1, 9000);

@@ -13,5 +13,6 @@ mod core;
 mod jobs;
 mod model;
 mod product;
+mod reload;
 mod splits;
 mod stores;

@@ -3,46 +3,55 @@
 //! An inode number is the first eight bytes of a node's id, so it is the same after a `forget` and on
 //! another mount. If two live nodes would share one, the later takes the next free number.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use fuser::INodeNo;
+use fuser::{Generation, INodeNo};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
-use crate::node::{Answer, Failure, Node};
+use crate::node::{Answer, Failure, Node, NodeId};
+
+/// The number that a node has unless another took it first.
+pub(crate) fn number_of(id: NodeId) -> INodeNo {
+    // 63 bits, because some programs keep inode numbers in signed integers.
+    INodeNo((u64::from_le_bytes(*id.0.first_chunk().expect("an id has 16 bytes")) >> 1).max(2))
+}
+
+/// Tells apart nodes that have had the same number. The kernel keeps 32 bits, and has 0 for the root.
+pub(crate) fn generation_of(ino: INodeNo, id: NodeId) -> Generation {
+    let bits = u32::from_le_bytes(*id.0.last_chunk().expect("an id has 16 bytes"));
+    Generation(if ino == INodeNo::ROOT { 0 } else { bits.into() })
+}
 
 struct Held {
     node: Arc<dyn Node>,
-    parent: INodeNo,
+    usage: Usage,
+}
+
+/// What the kernel is doing with an inode.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Usage {
+    parent: u64,
     lookups: u64,
     opened: bool,
     /// How often it is open for writing, and how often of those for reading too.
     writers: u32,
     mappers: u32,
-    ctime_when_first_listed: Option<SystemTime>,
+    /// Whether it is after 1970, and how far from then. `SystemTime` cannot be saved if it is before.
+    ctime_when_first_listed: Option<(bool, Duration)>,
 }
 
-impl Held {
-    fn new(node: Arc<dyn Node>, parent: INodeNo) -> Self {
-        Self {
-            node,
-            parent,
-            lookups: 0,
-            opened: false,
-            writers: 0,
-            mappers: 0,
-            ctime_when_first_listed: None,
-        }
-    }
-}
+pub(crate) type SavedInode = (u64, Usage);
 
 pub(crate) struct Inodes(Mutex<HashMap<INodeNo, Held>>);
 
 impl Inodes {
     pub(crate) fn new(root: Arc<dyn Node>) -> Self {
-        let root = Held { lookups: 1, ..Held::new(root, INodeNo::ROOT) };
+        let root =
+            Held { node: root, usage: Usage { parent: INodeNo::ROOT.0, lookups: 1, ..Usage::default() } };
         Self(Mutex::new(HashMap::from([(INodeNo::ROOT, root)])))
     }
 
@@ -51,71 +60,105 @@ impl Inodes {
     }
 
     pub(crate) fn parent(&self, ino: INodeNo) -> INodeNo {
-        self.0.lock().get(&ino).map_or(INodeNo::ROOT, |held| held.parent)
+        self.0.lock().get(&ino).map_or(INodeNo::ROOT, |held| INodeNo(held.usage.parent))
     }
 
     pub(crate) fn count(&self) -> usize {
         self.0.lock().len()
     }
 
-    /// Counts one lookup of `node`.
-    pub(crate) fn hold(&self, parent: INodeNo, node: &Arc<dyn Node>) -> INodeNo {
-        let id = node.id();
-        // 63 bits, because some programs keep inode numbers in signed integers.
-        let mut number = (u64::from_le_bytes(*id.0.first_chunk().expect("an id has 16 bytes")) >> 1).max(2);
-        let mut table = self.0.lock();
+    pub(crate) fn numbers(&self) -> HashSet<INodeNo> {
+        self.0.lock().keys().copied().collect()
+    }
+
+    /// Counts one lookup of `node`, and tells whether it is the only one.
+    pub(crate) fn hold(&self, parent: INodeNo, node: &Arc<dyn Node>) -> (INodeNo, bool) {
+        let mut ino = number_of(node.id());
         loop {
-            let held = table.entry(INodeNo(number)).or_insert_with(|| Held::new(node.clone(), parent));
-            if held.lookups == 0 || held.node.id() == id {
-                held.lookups += 1;
-                held.parent = parent;
-                return INodeNo(number);
+            match self.count_lookup(ino, parent, node) {
+                Some(lookups) => return (ino, lookups == 1),
+                None => ino.0 += 1,
             }
-            number += 1;
         }
+    }
+
+    /// Counts one lookup of `node` as `ino`, unless another node has that number.
+    pub(crate) fn hold_as(&self, ino: INodeNo, parent: INodeNo, node: &Arc<dyn Node>) -> bool {
+        self.count_lookup(ino, parent, node).is_some()
+    }
+
+    fn count_lookup(&self, ino: INodeNo, parent: INodeNo, node: &Arc<dyn Node>) -> Option<u64> {
+        let mut table = self.0.lock();
+        let held = table.entry(ino).or_insert_with(|| Held { node: node.clone(), usage: Usage::default() });
+        if held.node.id() != node.id() {
+            return None;
+        }
+        held.usage.lookups += 1;
+        held.usage.parent = parent.0;
+        Some(held.usage.lookups)
     }
 
     /// Tells whether this is the first call since the kernel came to hold the inode.
     pub(crate) fn mark_opened(&self, ino: INodeNo) -> bool {
-        self.0.lock().get_mut(&ino).is_some_and(|held| !std::mem::replace(&mut held.opened, true))
+        self.0.lock().get_mut(&ino).is_some_and(|held| !std::mem::replace(&mut held.usage.opened, true))
     }
 
     /// Counts a handle for writing that was opened (1) or released (-1).
     pub(crate) fn count_writer(&self, ino: INodeNo, can_map: bool, change: i32) {
         if let Some(held) = self.0.lock().get_mut(&ino) {
-            held.writers = held.writers.saturating_add_signed(change);
-            held.mappers = held.mappers.saturating_add_signed(if can_map { change } else { 0 });
+            held.usage.writers = held.usage.writers.saturating_add_signed(change);
+            held.usage.mappers = held.usage.mappers.saturating_add_signed(if can_map { change } else { 0 });
         }
     }
 
     pub(crate) fn has_writers(&self, ino: INodeNo) -> bool {
-        self.0.lock().get(&ino).is_some_and(|held| held.writers > 0)
+        self.0.lock().get(&ino).is_some_and(|held| held.usage.writers > 0)
     }
 
     /// Whether the kernel may have dirty pages of it.
     pub(crate) fn may_be_mapped(&self, ino: INodeNo) -> bool {
-        self.0.lock().get(&ino).is_some_and(|held| held.mappers > 0)
+        self.0.lock().get(&ino).is_some_and(|held| held.usage.mappers > 0)
     }
 
     pub(crate) fn all_that_may_be_mapped(&self) -> Vec<INodeNo> {
-        self.0.lock().iter().filter(|(_, held)| held.mappers > 0).map(|(ino, _)| *ino).collect()
+        self.0.lock().iter().filter(|(_, held)| held.usage.mappers > 0).map(|(ino, _)| *ino).collect()
     }
 
-    /// Notes a listing of a directory whose ctime is `now`.
-    pub(crate) fn ctime_when_first_listed(&self, ino: INodeNo, now: SystemTime) -> SystemTime {
-        self.0.lock().get_mut(&ino).map_or(now, |held| *held.ctime_when_first_listed.get_or_insert(now))
+    /// Notes a listing of a directory, and tells whether its ctime is as at the first.
+    pub(crate) fn is_as_first_listed(&self, ino: INodeNo, ctime: SystemTime) -> bool {
+        let now = ctime
+            .duration_since(UNIX_EPOCH)
+            .map_or_else(|before| (false, before.duration()), |after| (true, after));
+        self.0
+            .lock()
+            .get_mut(&ino)
+            .is_none_or(|held| *held.usage.ctime_when_first_listed.get_or_insert(now) == now)
+    }
+
+    /// Every inode, and in the same order its node. The root is the first.
+    pub(crate) fn save(&self) -> (Vec<SavedInode>, Vec<Arc<dyn Node>>) {
+        let table = self.0.lock();
+        let others = table.iter().filter(|(ino, _)| **ino != INodeNo::ROOT);
+        let all = table.get_key_value(&INodeNo::ROOT).into_iter().chain(others);
+        all.map(|(ino, held)| ((ino.0, held.usage.clone()), held.node.clone())).unzip()
+    }
+
+    pub(crate) fn restore(&self, inodes: Vec<SavedInode>, nodes: Vec<Arc<dyn Node>>) {
+        let held =
+            inodes.into_iter().zip(nodes).map(|((ino, usage), node)| (INodeNo(ino), Held { node, usage }));
+        self.0.lock().extend(held);
     }
 
     /// Notes a rename, for the `..` of a directory.
     pub(crate) fn moved(&self, node: &Arc<dyn Node>, parent: INodeNo) {
-        self.forget(self.hold(parent, node), 1);
+        self.forget(self.hold(parent, node).0, 1);
     }
 
     pub(crate) fn forget(&self, ino: INodeNo, lookups: u64) {
         let mut table = self.0.lock();
         let Entry::Occupied(mut held) = table.entry(ino) else { return };
-        held.get_mut().lookups = held.get().lookups.saturating_sub(lookups);
-        if held.get().lookups > 0 || ino == INodeNo::ROOT {
+        held.get_mut().usage.lookups = held.get().usage.lookups.saturating_sub(lookups);
+        if held.get().usage.lookups > 0 || ino == INodeNo::ROOT {
             return;
         }
         let forgotten = held.remove();

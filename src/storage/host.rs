@@ -60,10 +60,16 @@ impl Host {
         Ok((Self::with_store(settings, Store::assume(&url, format, &settings.pacing())?)?, Some(outage)))
     }
 
+    /// Opens the configured store on trust, with no request to it.
+    pub(crate) fn assume(settings: &Settings, format: StoreFormat) -> Result<Self> {
+        Self::with_store(settings, Store::assume(&settings.store_url()?, format, &settings.pacing())?)
+    }
+
     fn with_store(settings: &Settings, store: Store) -> Result<Self> {
         let state_dir = settings.state_root()?.join(store.format().id.to_string());
         create_private_dir(&state_dir)
             .map_err(|error| error.hint("pass a --state-dir that this user can write"))?;
+        let store = store.with_catalog(state_dir.join("catalog"));
         Ok(Self { cas: Cas::new(store.clone(), &state_dir), store, settings: settings.clone() })
     }
 

@@ -1,5 +1,8 @@
 //! What the daemon does for a command, and for whom.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
 use serde_json::Value;
 
 use super::control::refresh_mounts;
@@ -17,7 +20,10 @@ impl Daemon {
     pub(super) fn handle(&self, peer: &Peer, request: Request) -> Result<Value> {
         match request {
             Request::Seal { path } => self.changing(|| match self.diamond_at(&path)? {
-                (diamond, Some(id)) => self.seal(peer, &SplitRef { diamond, id }),
+                // With nothing to say, the reply is the null that a command of the first release expects.
+                (diamond, Some(id)) => {
+                    Ok(Some(self.seal(peer, &SplitRef { diamond, id })?).filter(|said| !said.is_empty()))
+                }
                 (diamond, None) => Err(Error::bad_input(format!("that is {diamond}, and not a split"))
                     .hint("name a directory under its splits/")),
             }),
@@ -27,6 +33,13 @@ impl Daemon {
             Request::Refresh => self.show_changes(|_| true),
             Request::Sync if !self.is_owner(peer) => Err(denied(peer, "unmount")),
             Request::Sync => to_value(self.view.workspaces.as_ref().map_or(Ok(()), Workspaces::sync_all)?),
+            // The binary runs as the daemon's user, so only that user and root may name it.
+            Request::Reload { .. } if !self.is_owner(peer) => {
+                Err(denied(peer, "reload this mount").hint("run as the mount's owner, or as root"))
+            }
+            Request::Reload { binary, wait } => {
+                Err(self.reload(peer, OsStr::from_bytes(&binary).as_ref(), wait))
+            }
             Request::Stats => to_value(self.stats(self.is_owner(peer))),
         }
     }
@@ -111,7 +124,7 @@ impl Daemon {
         Ok(self.is_owner(peer) || peer.uid == uid || (self.allow_other && by_mode))
     }
 
-    fn seal(&self, peer: &Peer, split: &SplitRef) -> Result<()> {
+    fn seal(&self, peer: &Peer, split: &SplitRef) -> Result<Vec<String>> {
         let store = &self.view.host.store;
         let Some(workspace) = self.view.workspaces.as_ref().and_then(|workspaces| workspaces.find(split))
         else {
@@ -123,7 +136,7 @@ impl Daemon {
                 .hint("write them into a new split"));
             }
             if record.state == SplitState::Done {
-                return record.await_verdict(store);
+                return record.await_verdict(store).map(|()| Vec::new());
             }
             return Err(Error::conflict(format!(
                 "{split} is {} on host {}, and is not this mount's",
@@ -142,8 +155,11 @@ impl Daemon {
     fn commit(&self, peer: &Peer, path: &[u8], request: &CommitRequest) -> Result<Committed> {
         let (diamond, split) = self.diamond_at(path)?;
         self.check_writer(peer, format_args!("commit {diamond}"))?;
-        split.map_or(Ok(()), |id| self.seal(peer, &SplitRef { diamond: diamond.clone(), id }))?;
-        diamond::commit(&self.view.host, &diamond, request)
+        let sealed =
+            split.map(|id| self.seal(peer, &SplitRef { diamond: diamond.clone(), id })).transpose()?;
+        let mut committed = diamond::commit(&self.view.host, &diamond, request)?;
+        committed.warnings.splice(..0, sealed.unwrap_or_default());
+        Ok(committed)
     }
 }
 

@@ -8,7 +8,7 @@ use crate::Result;
 use crate::facets::diamond::split::SplitRef;
 use crate::fs::workspace::Workspaces;
 use crate::storage::host::Host;
-use crate::storage::store::{Mirror, Recorder, Store};
+use crate::storage::store::{Mirror, NamedBy, Recorder, Store};
 
 pub(crate) struct View {
     pub(crate) host: Host,
@@ -27,13 +27,16 @@ pub(crate) struct View {
 impl View {
     /// With `journal_dir`, the state of one mount point, splits can be written.
     pub(crate) fn open(host: Host, journal_dir: Option<&Path>, writers: Option<u32>) -> Result<Arc<Self>> {
-        let (records, mirror) = host.store.mirrored(host.state_dir().join("records"));
-        let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-        let mut view =
-            Self { host, records, mirror, workspaces: None, owner, writers, started: SystemTime::now() };
+        let mut view = Self::without_splits(host, writers);
         view.workspaces =
             journal_dir.map(|dir| Workspaces::open(&view.host, dir, view.shown_owner())).transpose()?;
         Ok(Arc::new(view))
+    }
+
+    pub(super) fn without_splits(host: Host, writers: Option<u32>) -> Self {
+        let (records, mirror) = host.store.mirrored(host.state_dir().join("records"));
+        let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        Self { host, records, mirror, workspaces: None, owner, writers, started: SystemTime::now() }
     }
 
     /// A root mount shows recorded owners, and any other shows the mounting user.
@@ -44,6 +47,12 @@ impl View {
     /// Makes the next lookups ask the store.
     pub(crate) fn expire_records(&self) {
         self.mirror.expire();
+    }
+
+    /// The names in a directory of records, each of which is about to be looked up.
+    pub(super) fn names_in(&self, dir: &str) -> Result<Vec<String>> {
+        self.mirror.look_ahead(dir, NamedBy::Directory)?;
+        self.records.objects().children(dir)
     }
 
     pub(super) fn unsealed_splits(&self) -> Vec<SplitRef> {

@@ -263,7 +263,8 @@ fn many_small_index_files_are_merged() {
     host.sh("mkdir src; for n in {1..33}; do echo $n > src/$n; facetfs bundle upload --repo r --path src -m $n; done");
     assert_eq!(host.list("store/indexes").len(), 66);
     host.ok("gc --grace 0s");
-    assert_eq!(host.list("store/indexes").len(), 2);
+    // For each class, the merged file and that of the pack into which the small ones were combined.
+    assert_eq!(host.list("store/indexes").len(), 4);
     assert_whole(&host, "latest", "src");
 }
 

@@ -70,20 +70,14 @@ fn objections_to(
     Ok(objections)
 }
 
-/// Fails with one of the objections, if there are any.
-fn delete_bundles(
-    store: &Store,
-    repo: &RepoName,
-    ids: Vec<BundleId>,
-    forced_by: Option<&Contributor>,
-) -> Result<()> {
-    let objections = bundle::delete_all(store, repo, ids, |ids| objections_to(store, repo, ids, forced_by))?;
+fn fail_on_any(objections: Objections) -> Result<()> {
     objections.into_values().next().map_or(Ok(()), Err)
 }
 
 /// With `forced_by`, a labelled bundle goes too, and its labels with it.
 pub(crate) fn delete_bundle(store: &Store, bundle: &Bundle, forced_by: Option<&Contributor>) -> Result<()> {
-    delete_bundles(store, &bundle.repo, vec![bundle.id.clone()], forced_by)
+    let object = |ids: &[BundleId]| objections_to(store, &bundle.repo, ids, forced_by);
+    fail_on_any(bundle::delete_all(store, &bundle.repo, vec![bundle.id.clone()], object)?)
 }
 
 /// A bundle is pruned only if it is beyond the newest `keep` and also older than `older_than`.
@@ -111,15 +105,25 @@ pub(crate) fn prune(store: &Store, repo: &RepoName, rule: &Retention) -> Result<
 
 /// With `forced_by`, also a repo that has bundles or live diamonds.
 pub(crate) fn delete_repo(store: &Store, name: &RepoName, forced_by: Option<&Contributor>) -> Result<()> {
-    repo::delete(store, name, || {
+    repo::delete(store, name, |doomed| {
+        // After each listing, so that a delete that has stalled takes nothing from a new repo of that name.
+        let check_same = || match repo::find(store, name)? {
+            Some(now) if now.created != doomed.created => {
+                Err(Error::conflict(format!("repo {name} was deleted and made again meanwhile"))
+                    .hint("delete it again if the new one is to go too"))
+            }
+            _ => Ok(()),
+        };
         // Diamonds before bundles, because a commit turns one into the other.
         let census = Census::take(store, Some(name))?;
         let live: Vec<_> = census.live().collect();
         if forced_by.is_some() {
+            check_same()?;
             map_requests(&live, |diamond| cancel(store, &diamond.name, None))?;
             let held = Vec::from_iter(
                 Census::take(store, Some(name))?.splits.into_iter().filter(Split::is_unsealed),
             );
+            check_same()?;
             map_requests(&held, |held| split::discard_if_unsealed(store, held))?;
         }
         let bundles: Vec<_> = bundle::list(store, name)?.into_iter().map(|bundle| bundle.id).collect();
@@ -128,7 +132,9 @@ pub(crate) fn delete_repo(store: &Store, name: &RepoName, forced_by: Option<&Con
             return Err(Error::conflict(format!("repo {name} is not empty ({counts})"))
                 .hint("pass --force to delete all that it holds"));
         }
-        delete_bundles(store, name, bundles, forced_by)?;
+        let object =
+            |ids: &[BundleId]| check_same().and_then(|()| objections_to(store, name, ids, forced_by));
+        fail_on_any(bundle::delete_all(store, name, bundles, object)?)?;
         clean(store, Some(name), Duration::ZERO)?;
         label::remove_all(store, name)
     })

@@ -74,7 +74,7 @@ pub(crate) fn hold(store: &Store, name: &RepoName) -> Result<bool> {
 
 /// Deletes a repo once `empty` has passed. Whatever is written into the repo after that calls [`hold`],
 /// which makes it run again.
-pub(crate) fn delete(store: &Store, name: &RepoName, empty: impl Fn() -> Result<()>) -> Result<()> {
+pub(crate) fn delete(store: &Store, name: &RepoName, empty: impl Fn(&Repo) -> Result<()>) -> Result<()> {
     let created = get(store, name)?.created;
     loop {
         // Another delete may have finished, and a new repo may have the name.
@@ -86,10 +86,8 @@ pub(crate) fn delete(store: &Store, name: &RepoName, empty: impl Fn() -> Result<
                 .map(marked)
                 .map_or(Change::Keep, Change::Put))
         })?;
-        if marked.get().is_none_or(|repo| repo.created != created) {
-            return Ok(());
-        }
-        empty().inspect_err(|_| drop(hold(store, name)))?;
+        let Some(repo) = marked.get().filter(|repo| repo.created == created) else { return Ok(()) };
+        empty(repo).inspect_err(|_| drop(hold(store, name)))?;
         failpoint("repo-delete.emptied")?;
         if store.swap(&key(name), &marked, None)?.is_some() {
             return Ok(());

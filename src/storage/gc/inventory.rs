@@ -43,6 +43,7 @@ pub(super) struct IndexedPack {
     pub(super) class: Class,
     /// Where its last frame ends.
     pub(super) end: u64,
+    pub(super) entries: usize,
 }
 
 pub(super) struct Index {
@@ -103,7 +104,7 @@ impl Gathered {
     fn add(&mut self, id: IndexId, Checked { bytes, header, raw_bytes }: Checked) -> Result<()> {
         for pack in &header.packs {
             self.numbers.entry(*pack).or_insert_with(|| {
-                self.indexed.push(IndexedPack { id: *pack, class: id.class(), end: 0 });
+                self.indexed.push(IndexedPack { id: *pack, class: id.class(), end: 0, entries: 0 });
                 self.indexed.len() as u32 - 1
             });
         }
@@ -113,8 +114,8 @@ impl Gathered {
             let stored_len = (u64::from(at.frame_len) * u64::from(at.len)).div_ceil(raw) as u32;
             self.copies.push(Copy { name, pack, stored_len });
             self.pages.extend((id.class() == Class::Tree).then_some((name, at)));
-            let end = &mut self.indexed[pack as usize].end;
-            *end = at.frame_range().end.max(*end);
+            let IndexedPack { end, entries, .. } = &mut self.indexed[pack as usize];
+            (*end, *entries) = (at.frame_range().end.max(*end), *entries + 1);
         })?;
         self.indexes.push(Index {
             id,

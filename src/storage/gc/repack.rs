@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use bytes::Bytes;
 
 use super::copies::{Entry, Span, batches};
-use super::inventory::Inventory;
+use super::inventory::{IndexedPack, Inventory};
 use super::survey::Survey;
 use crate::base::parallel::map_requests;
 use crate::storage::cas::{Class, Digest, PackId, Writer};
@@ -14,8 +14,10 @@ use crate::{ErrorKind, Result};
 /// Packs that are less than half dead are repacked too, the worst first, until the dead bytes that
 /// are left are under this share of the live ones.
 const TOLERATED_WASTE: f64 = 0.05;
-/// Packs below this size are combined once a class has this many.
+/// Packs below both bounds are combined once a class has enough of them. Every host has to learn anew
+/// where a moved object is, so a pack of many is left alone.
 const SMALL_BYTES: u64 = 4 << 20;
+const SMALL_ENTRIES: usize = 16 << 10;
 const MIN_SMALL_PACKS: usize = 16;
 const OBJECTS_AT_ONCE: usize = 16;
 
@@ -28,9 +30,11 @@ pub(super) fn choose(survey: &Survey, max_sparse: usize) -> Vec<PackId> {
     chosen.truncate(max_sparse);
     let sparse: BTreeSet<_> = chosen.iter().copied().collect();
     for class in [Class::Tree, Class::Data] {
-        let is_small =
-            |pack: &PackId| inventory.class_of(pack) == Some(class) && inventory.packs[pack] < SMALL_BYTES;
-        let small: Vec<_> = movable.keys().map(|pack| **pack).filter(is_small).collect();
+        let is_small = |pack: &&IndexedPack| {
+            let is_candidate = pack.class == class && movable.contains_key(&pack.id);
+            is_candidate && pack.entries < SMALL_ENTRIES && inventory.packs[&pack.id] < SMALL_BYTES
+        };
+        let small: Vec<_> = inventory.indexed.iter().filter(is_small).map(|pack| pack.id).collect();
         if small.len() >= MIN_SMALL_PACKS {
             chosen.extend(small.into_iter().filter(|pack| !sparse.contains(pack)));
         }

@@ -16,16 +16,37 @@ pub(crate) const MAX_INPUT_BYTES: u64 = 64 << 20;
 /// depth. This bound is far above that, because brackets in text count towards it too.
 const MAX_OPEN_BRACKETS: usize = 4096;
 
+/// Whether this is `-`, which stands for standard input or output and never for a file.
+pub(crate) fn is_stdio(path: &Path) -> bool {
+    path.as_os_str() == "-"
+}
+
 /// A user's file, unless it is larger than the limit.
 pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+    read_limited(File::open(path).at_input("read", path)?, path)
+}
+
+pub(crate) fn read_bytes_or_stdin(path: &Path) -> Result<Vec<u8>> {
+    if is_stdio(path) {
+        read_limited(std::io::stdin(), Path::new("standard input"))
+    } else {
+        read_bytes(path)
+    }
+}
+
+/// Like [`read_bytes`], for what is open already.
+pub(crate) fn read_limited(input: impl Read, name: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    let file = File::open(path).at_input("read", path)?;
-    file.take(MAX_INPUT_BYTES + 1).read_to_end(&mut bytes).at_input("read", path)?;
+    input.take(MAX_INPUT_BYTES + 1).read_to_end(&mut bytes).at_input("read", name)?;
     if bytes.len() as u64 > MAX_INPUT_BYTES {
         let limit = format_size(MAX_INPUT_BYTES);
-        return Err(Error::bad_input(format!("{} is larger than the limit of {limit}", show_path(path))));
+        return Err(Error::bad_input(format!("{} is larger than the limit of {limit}", show_path(name))));
     }
     Ok(bytes)
+}
+
+pub(crate) fn read_text_or_stdin(path: &Path) -> Result<String> {
+    decode_text(&read_bytes_or_stdin(path)?).map_err(|error| error.context(show_path(path)))
 }
 
 /// Reads a file as UTF-8 text with `\n` line ends, however it was saved.

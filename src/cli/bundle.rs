@@ -5,6 +5,7 @@ use clap::{ArgGroup, Args, Subcommand};
 use serde::Serialize;
 use serde_json::json;
 
+use super::choosing::UploadArgs;
 use super::context::Context;
 use super::files::list_files;
 use super::output::{self, Format, joined, or_dash};
@@ -18,7 +19,7 @@ use crate::facets::repo::label::{self, Label, LabelName};
 use crate::facets::repo::{self, RepoName};
 use crate::storage::cas::Digest;
 use crate::storage::settings::Contributor;
-use crate::storage::transfer::{Overwrite, Source, UploadOptions, download};
+use crate::storage::transfer::{Overwrite, Source, download};
 use crate::storage::tree;
 
 #[derive(Args)]
@@ -136,9 +137,8 @@ pub(super) struct Upload {
     /// Record a bundle as its parent
     #[arg(long, value_name = "BUNDLE")]
     parent: Vec<String>,
-    /// Read every file, even one whose size and times are as at the last upload
-    #[arg(long)]
-    rehash: bool,
+    #[command(flatten)]
+    upload: UploadArgs,
 }
 
 #[derive(Serialize)]
@@ -192,20 +192,15 @@ impl Command {
         let store = &host.store;
         let resolve = |args: &BundleArgs| repo::resolve(store, &args.repo, &args.bundle);
         match self {
-            Self::Upload(Upload { repo, path, message, label, parent, rehash }) => {
-                let (source, bar) = (Source::open(&path)?, Bar::for_upload(&path));
+            Self::Upload(Upload { repo, path, message, label, parent, upload }) => {
+                let (source, (options, bar)) = (Source::open(&path)?, upload.start(&path)?);
                 let new = repo::NewBundle {
                     repo: &repo.repo,
                     message: &message,
                     label: label.as_ref(),
                     parents: &parent,
                 };
-                let bundle = repo::upload(
-                    host,
-                    &new,
-                    &source,
-                    UploadOptions { rehash, progress: bar.progress.clone(), ..Default::default() },
-                )?;
+                let bundle = repo::upload(host, &new, &source, options)?;
                 drop(bar);
                 output::line(bundle.id)
             }

@@ -4,6 +4,7 @@ mod artifact;
 mod boot;
 mod build;
 mod bundle;
+mod choosing;
 mod config;
 mod context;
 mod diamond;

@@ -4,16 +4,16 @@ use clap::{Args, Subcommand};
 use serde::Serialize;
 use serde_json::json;
 
+use super::choosing::UploadArgs;
 use super::context::Context;
 use super::diamond_args::DiamondArgs;
 use super::files::FileRow;
 use super::output::{self, Format, or_dash};
-use super::progress::Bar;
 use crate::base::units::{format_size, format_time};
 use crate::facets::diamond::DiamondRef;
 use crate::facets::diamond::split::{self, SplitId, SplitRef, Start};
 use crate::storage::host::Host;
-use crate::storage::transfer::{Selection, Source, UploadOptions};
+use crate::storage::transfer::Source;
 use crate::{Error, Result};
 
 /// Upload a directory as a split, printing the split's id first
@@ -33,19 +33,14 @@ pub(super) struct Add {
     /// A note that `split list` shows
     #[arg(long, value_name = "TEXT")]
     split_tag: Option<String>,
-    /// Upload only the paths in this file, which are under DIR, one a line
-    #[arg(long, value_name = "LIST")]
-    files: Option<PathBuf>,
-    /// Read every file, even one whose size and times are as at the last upload
-    #[arg(long)]
-    rehash: bool,
+    #[command(flatten)]
+    upload: UploadArgs,
 }
 
 impl Add {
     pub(super) fn run(self, context: &Context) -> Result<()> {
         let (host, source) = (context.host()?, Source::open(&self.path)?);
-        let selection = self.files.as_ref().map(|list| Selection::read(list, &self.path)).transpose()?;
-        let bar = if selection.is_some() { Bar::start("uploading") } else { Bar::for_upload(&self.path) };
+        let (options, bar) = self.upload.start(&self.path)?;
         let attempt = split::start(
             &host.store,
             &self.diamond.into(),
@@ -55,12 +50,6 @@ impl Add {
         )?;
         bar.pause_for(|| output::line(&attempt.split.id))
             .inspect_err(|_| attempt.mark_failed(&host.store))?;
-        let options = UploadOptions {
-            selection: selection.unwrap_or_default(),
-            rehash: self.rehash,
-            progress: bar.progress.clone(),
-            ..Default::default()
-        };
         attempt.add(host, &source, options)
     }
 }

@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use rayon::iter::{IntoParallelRefIterator, ParallelIterator};
 use rustix::fs::{AtFlags, FileType, OFlags, Stat};
 
+use super::exclude::{Excludes, Rules};
 use super::selection::Selection;
 use super::source_file::{meta_of, open_at, store_file};
 use super::stat_cache::{KnownFiles, StatCache};
@@ -37,6 +38,7 @@ const ENTRIES_AT_ONCE: usize = 4096;
 #[derive(Clone, Default)]
 pub(crate) struct UploadOptions {
     pub(crate) selection: Selection,
+    pub(crate) excludes: Excludes,
     /// Leave out the names that are reserved at the root of a bundle.
     pub(crate) skip_reserved: bool,
     /// Also write the tree of upload times.
@@ -73,8 +75,9 @@ impl Source {
             own_dirs: ours.map(|metadata| (metadata.dev(), metadata.ino())).collect(),
             started: Timestamp::now(),
         };
-        let mut timed = worker_pool(worker_count())?
-            .install(|| walk.dir(self.dir.as_fd(), &self.path, 0, &options.selection))?;
+        let mut timed = worker_pool(worker_count())?.install(|| {
+            walk.dir(self.dir.as_fd(), &self.path, 0, &options.selection, options.excludes.rules())
+        })?;
         timed.tree.dir = settle_links(writer, &[], timed.tree.dir)?;
         Ok(timed)
     }
@@ -117,6 +120,15 @@ struct Walk<'a> {
     started: Timestamp,
 }
 
+/// A directory that the walk is in.
+struct Level<'a> {
+    dir: BorrowedFd<'a>,
+    path: &'a Path,
+    depth: usize,
+    rules: Rules,
+    known: KnownFiles,
+}
+
 impl Walk<'_> {
     fn dir(
         &self,
@@ -124,6 +136,7 @@ impl Walk<'_> {
         path: &Path,
         depth: usize,
         selection: &Selection,
+        rules: Rules,
     ) -> Result<TimedTree> {
         let (meta, mut names) = read_dir(dir, depth, selection).map_err(naming(path))?;
         names.retain(|(name, _)| {
@@ -134,17 +147,16 @@ impl Walk<'_> {
             !reserved
         });
         let known = self.stat_cache.as_ref().map(|cache| cache.load(dir)).unwrap_or_default();
+        let level = Level { dir, path, depth, rules: rules.enter(dir).map_err(naming(path))?, known };
         let (mut built, mut now_known) =
             (TimedDirBuilder::new(self.writer, self.options.with_times), Vec::new());
         for batch in names.chunks(ENTRIES_AT_ONCE) {
-            let entry = |(name, selection): &(FileName, &Selection)| {
-                self.entry(dir, path, depth, name, selection, &known)
-            };
+            let entry = |(name, selection): &(FileName, &Selection)| self.entry(&level, name, selection);
             let stored: Vec<_> = batch.par_iter().map(entry).collect::<Result<_>>()?;
             for ((name, _), stored) in batch.iter().zip(stored) {
                 let Some((stat, mut node, uploaded)) = stored else { continue };
                 if node.body.as_file().is_some() {
-                    known.note(&mut now_known, &stat, &node, self.started);
+                    level.known.note(&mut now_known, &stat, &node, self.started);
                 }
                 if stat.st_nlink > 1 && node.body.as_dir().is_none() {
                     let inode = [stat.st_dev, stat.st_ino].map(u64::to_le_bytes).concat();
@@ -153,38 +165,40 @@ impl Walk<'_> {
                 built.push(Entry { name: name.clone(), node }, uploaded)?;
             }
         }
-        self.stat_cache.as_ref().inspect(|cache| cache.save(&known, &now_known));
+        self.stat_cache.as_ref().inspect(|cache| cache.save(&level.known, &now_known));
         built.finish(meta, Timestamp::now())
     }
 
     fn entry(
         &self,
-        dir: BorrowedFd<'_>,
-        dir_path: &Path,
-        depth: usize,
+        level: &Level<'_>,
         name: &FileName,
         selection: &Selection,
-        known: &KnownFiles,
     ) -> Result<Option<(Stat, Node, Uploaded)>> {
         self.options.progress.check_stop()?;
-        let path = || dir_path.join(name.as_os_str());
+        let (dir, path) = (level.dir, || level.path.join(name.as_os_str()));
         let named = |error| naming(&path())(error);
-        let stat = rustix::fs::statat(dir, name.as_os_str(), AtFlags::SYMLINK_NOFOLLOW)
-            .map_err(Error::from_io)
-            .map_err(named)?;
-        if FileType::from_raw_mode(stat.st_mode) == FileType::Directory {
+        let stat = rustix::fs::statat(dir, name.as_os_str(), AtFlags::SYMLINK_NOFOLLOW);
+        let is_dir = stat.is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode) == FileType::Directory);
+        // What is left out may come and go meanwhile.
+        if level.rules.leave_out(name, is_dir) || (stat.is_err() && level.rules.leave_out(name, true)) {
+            return Ok(None);
+        }
+        let stat = stat.map_err(Error::from_io).map_err(named)?;
+        if is_dir {
             if self.own_dirs.contains(&(stat.st_dev, stat.st_ino)) {
                 tracing::warn!("leaving out {}, which is facetfs's own", show_path(&path()));
                 return Ok(None);
             }
             let below = open_at(dir, name.as_os_str(), OFlags::DIRECTORY).map_err(named)?;
-            let TimedTree { tree, times } = self.dir(below.as_fd(), &path(), depth + 1, selection)?;
+            let TimedTree { tree, times } =
+                self.dir(below.as_fd(), &path(), level.depth + 1, selection, level.rules.below(name))?;
             return Ok(Some((stat, tree.into(), times)));
         }
         if matches!(selection, Selection::Only(_)) {
             return Err(named(Error::bad_input("the list has paths below it, but it is not a directory")));
         }
-        let node = self.leaf(dir, name, &stat, known).map_err(named)?;
+        let node = self.leaf(dir, name, &stat, &level.known).map_err(named)?;
         self.options.progress.add_file();
         Ok(Some((stat, node, Uploaded { at: Timestamp::now(), below: None })))
     }

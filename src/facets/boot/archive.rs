@@ -3,13 +3,13 @@
 //! Links become copies of what they name, so nothing that is served can point out of the tree.
 
 use std::collections::BTreeMap;
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, Read};
 
-use liblzma::stream::{CONCATENATED, Stream};
 use tar::EntryType;
 
 use super::served::Files;
 use super::stream::Item;
+use crate::base::compression::decompress;
 use crate::base::text::show;
 use crate::storage::cas::Writer;
 use crate::storage::tree::TreePath;
@@ -23,19 +23,6 @@ const MAX_LINK_DEPTH: usize = 8;
 pub(super) fn is_archive(item: &Item) -> bool {
     let names = ["ftype", "path"].into_iter().filter_map(|field| item.field(field)?.rsplit('/').next());
     names.flat_map(|name| name.split('.')).any(|part| matches!(part, "tar" | "tgz" | "txz"))
-}
-
-fn decompress<'a>(source: &'a mut dyn Read) -> io::Result<Box<dyn Read + 'a>> {
-    let mut source = BufReader::new(source);
-    Ok(match source.fill_buf()? {
-        [0xfd, b'7', b'z', b'X', b'Z', ..] => {
-            let stream = Stream::new_stream_decoder(MAX_UNPACKED_BYTES, CONCATENATED)?;
-            Box::new(liblzma::bufread::XzDecoder::new_stream(source, stream))
-        }
-        [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(source)),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(zstd::Decoder::with_buffer(source)?),
-        _ => Box::new(source),
-    })
 }
 
 fn unreadable(cause: io::Error) -> Error {

@@ -72,6 +72,29 @@ impl Cutter {
     }
 }
 
+/// Cuts `source` as a writer would, and gives `take` each chunk with its offset. Nothing is stored.
+pub(super) fn for_each_chunk(
+    sizes: ChunkSizes,
+    source: &mut dyn Read,
+    take: &mut dyn FnMut(u64, &[u8]),
+) -> Result<()> {
+    let (mut cutter, mut window, mut offset) = (Cutter { sizes, in_hole: false }, Vec::new(), 0);
+    loop {
+        let read = source.take(WINDOW_BYTES as u64).read_to_end(&mut window).map_err(Error::from_io)?;
+        let (pieces, used) = cutter.cut(&window, read < WINDOW_BYTES);
+        for piece in pieces {
+            if let Piece::Data(range) = piece {
+                take(offset + range.start as u64, &window[range]);
+            }
+        }
+        if read < WINDOW_BYTES {
+            return Ok(());
+        }
+        window.drain(..used);
+        offset += used as u64;
+    }
+}
+
 /// Collects extents into a chunk list, joining holes that windows cut in two.
 struct Assembler {
     list: ListBuilder<Extent>,

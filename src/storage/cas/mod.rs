@@ -25,6 +25,7 @@ mod partial;
 pub(crate) mod pin;
 mod ranged;
 mod reader;
+mod reuse;
 mod stream;
 #[cfg(test)]
 pub(crate) mod tests;

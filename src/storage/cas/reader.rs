@@ -29,6 +29,10 @@ impl Cas {
 }
 
 impl Reader {
+    pub(crate) fn cas(&self) -> &Cas {
+        &self.cas
+    }
+
     /// The bytes with this digest, from the nearest copy that is sound.
     pub(crate) fn object(&self, class: Class, digest: Digest) -> Result<Bytes> {
         if let Some(object) = self.cached_object(digest) {

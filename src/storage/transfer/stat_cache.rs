@@ -3,11 +3,15 @@
 //! A file counts as unchanged if its inode number, size, mtime and ctime are. That is trusted only on
 //! local file systems that keep a true ctime, and only within one boot and one mount, because an image
 //! can be rebuilt with other bytes and all the same numbers.
+//!
+//! A write through a mapping moves the times only if it finds its page clean. So a file's pages are sent to
+//! the disk before it is read, and tmpfs, where a page is never cleaned, is not trusted.
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rocksdb::{DB, Options, WriteOptions};
 use rustix::fs::{AtFlags, Stat, StatVfsMountFlags, StatxFlags};
@@ -17,9 +21,11 @@ use crate::base::id::derive_bytes;
 use crate::base::wire::{Decoder, Encode};
 use crate::storage::tree::{Node, Timestamp};
 
-/// ext4, XFS, Btrfs, tmpfs, ZFS, F2FS and overlayfs.
-const TRUSTED_TYPES: [u64; 7] =
-    [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994, 0x2fc1_2fc1, 0xf2f5_2010, 0x794c_7630];
+const OVERLAYFS: u64 = 0x794c_7630;
+/// ext4, XFS, Btrfs, ZFS, F2FS and overlayfs.
+const TRUSTED_TYPES: [u64; 6] = [0xef53, 0x5846_5342, 0x9123_683e, 0x2fc1_2fc1, 0xf2f5_2010, OVERLAYFS];
+/// Keeps out what a release noted that did not watch for mapped writes.
+const KEY_VERSION: &[u8] = b"2";
 const STATX_MNT_ID_UNIQUE: u32 = 0x4000;
 /// A file changed this recently could change again within one tick of its clock.
 const SETTLE_SECONDS: i64 = 2;
@@ -36,6 +42,9 @@ pub(super) struct StatCache {
 #[derive(Default)]
 pub(super) struct KnownFiles {
     key: Option<[u8; 16]>,
+    is_overlay: bool,
+    /// A file here could change unseen.
+    unwatched: AtomicBool,
     stored: Vec<u8>,
     nodes: HashMap<Vec<u8>, Node>,
 }
@@ -54,16 +63,51 @@ impl KnownFiles {
         self.nodes.get(&fingerprint(stat))
     }
 
+    fn would_note(&self, stat: &Stat, started: Timestamp) -> bool {
+        self.key.is_some()
+            && !self.unwatched.load(Relaxed)
+            && stat.st_ctime < started.seconds - SETTLE_SECONDS
+    }
+
+    /// Makes sure that any later write to a file moves its times. Call it before reading the file.
+    pub(super) fn watch(&self, file: &File, stat: &Stat, started: Timestamp) {
+        let clean_pages = if self.is_overlay { clean_pages_below } else { clean_pages };
+        if self.would_note(stat, started) && !clean_pages(file) {
+            self.unwatched.store(true, Relaxed);
+        }
+    }
+
     /// Adds a file to `next`, the directory's coming value. It was read no sooner than `started`.
     pub(super) fn note(&self, next: &mut Vec<u8>, stat: &Stat, node: &Node, started: Timestamp) {
-        if self.key.is_some()
-            && stat.st_ctime < started.seconds - SETTLE_SECONDS
-            && next.len() < MAX_DIR_BYTES
-        {
+        if self.would_note(stat, started) && next.len() < MAX_DIR_BYTES {
             next.put_bytes(&fingerprint(stat));
             node.encode(next);
         }
     }
+}
+
+/// Starts to write each dirty page back, which protects it again in every mapping.
+fn clean_pages(file: &File) -> bool {
+    let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WRITE;
+    // SAFETY: the call takes an open descriptor and plain numbers.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, flags) == 0 }
+}
+
+/// The same on overlayfs, which passes `FIEMAP` on to the real file but not `sync_file_range`. It fails
+/// where that file is on tmpfs.
+fn clean_pages_below(file: &File) -> bool {
+    #[repr(C)]
+    struct Fiemap {
+        start: u64,
+        length: u64,
+        flags: u32,
+        counts: [u32; 3],
+    }
+    const FS_IOC_FIEMAP: libc::Ioctl = libc::_IOWR::<Fiemap>(b'f' as u32, 11);
+    const FIEMAP_FLAG_SYNC: u32 = 1;
+    let mut request = Fiemap { start: 0, length: 1, flags: FIEMAP_FLAG_SYNC, counts: [0; 3] };
+    // SAFETY: `request` has the kernel's layout, and asks for no extents to be written after it.
+    unsafe { libc::ioctl(file.as_raw_fd(), FS_IOC_FIEMAP, &raw mut request) == 0 }
 }
 
 impl StatCache {
@@ -96,7 +140,8 @@ impl StatCache {
         let nodes =
             std::iter::from_fn(|| Some((input.bytes().ok()?.to_vec(), Node::decode(&mut input).ok()?)))
                 .collect();
-        KnownFiles { key, stored, nodes }
+        let is_overlay = rustix::fs::fstatfs(dir).is_ok_and(|volume| volume.f_type as u64 == OVERLAYFS);
+        KnownFiles { key, is_overlay, unwatched: false.into(), stored, nodes }
     }
 
     pub(super) fn save(&self, known: &KnownFiles, next: &[u8]) {
@@ -115,6 +160,7 @@ impl StatCache {
         let wanted = StatxFlags::INO | StatxFlags::MNT_ID | StatxFlags::from_bits_retain(STATX_MNT_ID_UNIQUE);
         let stat = rustix::fs::statx(dir, "", AtFlags::EMPTY_PATH, wanted).ok()?;
         Some(derive_bytes(&[
+            KEY_VERSION,
             &self.boot,
             &[volume.f_fsid, stat.stx_mnt_id, stat.stx_ino].map(u64::to_le_bytes).concat(),
         ]))

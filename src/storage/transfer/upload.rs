@@ -6,13 +6,14 @@
 use std::collections::HashSet;
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use rayon::iter::{IntoParallelRefIterator, ParallelIterator};
 use rustix::fs::{AtFlags, FileType, OFlags, Stat};
 
 use super::exclude::{Excludes, Rules};
+use super::local::{Inode, inode_of, inodes_of, names_in, own_dirs, read_special};
 use super::selection::Selection;
 use super::source_file::{meta_of, open_at, store_file};
 use super::stat_cache::{KnownFiles, StatCache};
@@ -25,10 +26,9 @@ use crate::base::parallel::{worker_count, worker_pool};
 use crate::base::progress::Progress;
 use crate::base::text::show_path;
 use crate::storage::cas::{Content, Writer};
-use crate::storage::store::StoreUrl;
 use crate::storage::tree::{
-    Body, Device, Entry, FileName, Link, MAX_DEPTH, Meta, Node, TimedDirBuilder, TimedTree, Timestamp,
-    Uploaded, is_reserved_at_root, settle_links, too_deep,
+    Body, Entry, FileName, Link, MAX_DEPTH, Meta, Node, TimedDirBuilder, TimedTree, Timestamp, Uploaded,
+    is_reserved_at_root, settle_links, too_deep,
 };
 use crate::{Error, Result};
 
@@ -48,10 +48,20 @@ pub(crate) struct UploadOptions {
     pub(crate) progress: Progress,
 }
 
+impl UploadOptions {
+    pub(super) fn admits_at_root(&self, name: &FileName) -> bool {
+        let reserved = self.skip_reserved && is_reserved_at_root(name);
+        if reserved {
+            tracing::warn!("leaving out {name}, which is a reserved name at the root of a bundle");
+        }
+        !reserved
+    }
+}
+
 /// A directory to upload. Opening it first reports a wrong path before anything is written.
 pub(crate) struct Source {
-    dir: File,
-    path: PathBuf,
+    pub(super) dir: File,
+    pub(super) path: PathBuf,
 }
 
 impl Source {
@@ -64,15 +74,12 @@ impl Source {
     /// Puts the whole tree through `writer`, or fails by the name of a file.
     pub(crate) fn upload(&self, writer: &Writer, options: &UploadOptions) -> Result<TimedTree> {
         let cas = writer.cas();
-        let store_dir =
-            if let StoreUrl::Directory(dir) = cas.store().url() { Some(dir.as_path()) } else { None };
-        let ours = store_dir.into_iter().chain([cas.state_dir()]).filter_map(|dir| dir.metadata().ok());
         let walk = Walk {
             writer,
             options,
             stat_cache: (!options.rehash).then(|| StatCache::open(&cas.state_dir().join("files"))).flatten(),
             mount_devices: trusted_mount_devices(),
-            own_dirs: ours.map(|metadata| (metadata.dev(), metadata.ino())).collect(),
+            own_dirs: inodes_of(own_dirs(cas)),
             started: Timestamp::now(),
         };
         let mut timed = worker_pool(worker_count())?.install(|| {
@@ -116,7 +123,7 @@ struct Walk<'a> {
     stat_cache: Option<StatCache>,
     mount_devices: HashSet<u64>,
     /// The store and the state directory, which the upload itself changes.
-    own_dirs: Vec<(u64, u64)>,
+    own_dirs: HashSet<Inode>,
     started: Timestamp,
 }
 
@@ -139,13 +146,7 @@ impl Walk<'_> {
         rules: Rules,
     ) -> Result<TimedTree> {
         let (meta, mut names) = read_dir(dir, depth, selection).map_err(naming(path))?;
-        names.retain(|(name, _)| {
-            let reserved = depth == 0 && self.options.skip_reserved && is_reserved_at_root(name);
-            if reserved {
-                tracing::warn!("leaving out {name}, which is a reserved name at the root of a bundle");
-            }
-            !reserved
-        });
+        names.retain(|(name, _)| depth > 0 || self.options.admits_at_root(name));
         let known = self.stat_cache.as_ref().map(|cache| cache.load(dir)).unwrap_or_default();
         let level = Level { dir, path, depth, rules: rules.enter(dir).map_err(naming(path))?, known };
         let (mut built, mut now_known) =
@@ -186,7 +187,7 @@ impl Walk<'_> {
         }
         let stat = stat.map_err(Error::from_io).map_err(named)?;
         if is_dir {
-            if self.own_dirs.contains(&(stat.st_dev, stat.st_ino)) {
+            if self.own_dirs.contains(&inode_of(&stat)) {
                 tracing::warn!("leaving out {}, which is facetfs's own", show_path(&path()));
                 return Ok(None);
             }
@@ -204,22 +205,7 @@ impl Walk<'_> {
     }
 
     fn leaf(&self, dir: BorrowedFd<'_>, name: &FileName, stat: &Stat, known: &KnownFiles) -> Result<Node> {
-        let device =
-            Device { major: rustix::fs::major(stat.st_rdev), minor: rustix::fs::minor(stat.st_rdev) };
-        let body = match FileType::from_raw_mode(stat.st_mode) {
-            FileType::Symlink => Body::Symlink(
-                rustix::fs::readlinkat(dir, name.as_os_str(), Vec::new())
-                    .map_err(Error::from_io)?
-                    .as_bytes()
-                    .into(),
-            ),
-            FileType::Fifo => Body::Fifo,
-            FileType::Socket => Body::Socket,
-            FileType::CharacterDevice => Body::CharDevice(device),
-            FileType::BlockDevice => Body::BlockDevice(device),
-            _ => return self.file(dir, name, stat, known),
-        };
-        Ok(Node::new(meta_of(stat, Handle::Named(dir, name).read_all().map_err(Error::from_io)?), body))
+        read_special(dir, name, stat)?.map_or_else(|| self.file(dir, name, stat, known), Ok)
     }
 
     fn file(&self, dir: BorrowedFd<'_>, name: &FileName, stat: &Stat, known: &KnownFiles) -> Result<Node> {
@@ -232,6 +218,7 @@ impl Walk<'_> {
             return Ok(node.clone());
         }
         let file = open_at(dir, name.as_os_str(), OFlags::RDONLY)?;
+        known.watch(&file, stat, self.started);
         let in_mount = self.mount_devices.contains(&stat.st_dev);
         // There, opening a file writes its mapped pages back, which moves its times.
         let opened = in_mount.then(|| rustix::fs::fstat(&file)).transpose().map_err(Error::from_io)?;
@@ -254,13 +241,5 @@ fn read_dir<'s>(
     if let Selection::Only(names) = selection {
         return Ok((meta, names.iter().map(|(name, below)| (name.clone(), below)).collect()));
     }
-    let mut names = Vec::new();
-    for entry in rustix::fs::Dir::read_from(dir).map_err(Error::from_io)? {
-        match entry.map_err(Error::from_io)?.file_name().to_bytes() {
-            b"." | b".." => {}
-            name => names.push((FileName::new(name)?, selection)),
-        }
-    }
-    names.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-    Ok((meta, names))
+    Ok((meta, names_in(dir)?.into_iter().map(|name| (name, selection)).collect()))
 }

@@ -56,6 +56,13 @@ impl Handle<'_> {
         }
     }
 
+    pub(super) fn remove(self, xattr: &[u8]) -> Result<(), Errno> {
+        match self {
+            Self::Open(fd) => rustix::fs::fremovexattr(fd, xattr),
+            Self::Named(dir, name) => rustix::fs::lremovexattr(path_through(dir, name), xattr),
+        }
+    }
+
     pub(super) fn set(self, xattr: &[u8], value: &[u8]) -> Result<(), Errno> {
         let flags = rustix::fs::XattrFlags::empty();
         match self {

@@ -16,7 +16,7 @@ mod times;
 mod zip;
 
 pub(crate) use build::{Draft, build_dir};
-pub(crate) use diff::diff;
+pub(crate) use diff::{Difference, diff};
 pub(crate) use links::settle_links;
 pub(crate) use merge::{Dispute, Side, merge};
 pub(crate) use node::{

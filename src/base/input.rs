@@ -9,12 +9,10 @@ use serde::de::DeserializeOwned;
 use super::error::{Error, IoContext, Result};
 use super::text::show_path;
 use super::units::format_size;
+use super::yaml::expand;
 
 /// The largest YAML, JSON or list file that is read.
 pub(crate) const MAX_INPUT_BYTES: u64 = 64 << 20;
-/// The YAML parser refuses 128 levels itself, but only after a time that grows with the square of the
-/// depth. This bound is far above that, because brackets in text count towards it too.
-const MAX_OPEN_BRACKETS: usize = 4096;
 
 /// Whether this is `-`, which stands for standard input or output and never for a file.
 pub(crate) fn is_stdio(path: &Path) -> bool {
@@ -67,25 +65,16 @@ pub(crate) fn locate(dir: &Path, path: &Path) -> PathBuf {
     }
 }
 
-/// Parses a user's text, within the limit of nesting.
+/// Parses a user's text, within the limits of nesting and of aliases.
 pub(crate) fn parse_yaml<T: DeserializeOwned>(text: &str) -> Result<T> {
-    let too_deep = || Error::bad_input("nested deeper than the limit of 128 levels");
-    let (mut depth, mut before) = (0_usize, b' ');
-    for byte in text.bytes() {
-        match byte {
-            // After anything else a bracket is a part of some text, as in a terminal's escape codes.
-            b'[' | b'{' if before.is_ascii_whitespace() || b"[{,:?".contains(&before) => depth += 1,
-            b']' | b'}' => depth = depth.saturating_sub(1),
-            _ => {}
+    let expanded = expand(text)?;
+    serde_yaml::from_str(expanded.as_deref().unwrap_or(text)).map_err(|cause| {
+        let mut message = cause.to_string();
+        // Expanding keeps lines, and not columns.
+        if let Some(at) = cause.location().filter(|_| expanded.is_some()) {
+            message = message.replace(&format!(" column {}", at.column()), "");
         }
-        if depth > MAX_OPEN_BRACKETS {
-            return Err(too_deep());
-        }
-        before = byte;
-    }
-    serde_yaml::from_str(text).map_err(|cause| match cause.to_string() {
-        message if message.contains("recursion limit exceeded") => too_deep(),
-        message => Error::bad_input(shorten(message)),
+        Error::bad_input(shorten(message))
     })
 }
 
@@ -178,10 +167,40 @@ mod tests {
 
     #[test]
     fn deep_nesting_is_refused_at_the_limit() {
-        for text in ["[".repeat(1 << 20), "[".repeat(200) + &"]".repeat(200)] {
-            let error = parse_yaml::<serde_yaml::Value>(&text).unwrap_err();
+        parse_yaml::<serde_yaml::Value>(&"- ".repeat(128)).unwrap();
+        let nest = |inner: &str| format!("{}{inner}{}", "[".repeat(100), "]".repeat(100));
+        let by_alias = format!("- &a {}\n- {}", nest("x"), nest("*a"));
+        for text in
+            ["[".repeat(1 << 20), "[\"]\",".repeat(1 << 18), "- ".repeat(129), "? ".repeat(129), by_alias]
+        {
+            let error = parse_yaml::<serde::de::IgnoredAny>(&text).unwrap_err();
             assert!(error.to_string().contains("limit of 128"), "{error}");
         }
+    }
+
+    #[test]
+    fn aliases_are_refused_past_their_limit() {
+        let list = |item: &str, count| format!("[{}]", vec![item; count].join(","));
+        let values = format!("- &a {}\n- &b {}\n- {}", list("x", 2000), list("*a", 300), list("*b", 300));
+        let bytes = format!("- &a {}\n- {}", "x".repeat(100_000), list("*a", 1000));
+        for text in [values, bytes] {
+            let error = parse_yaml::<serde_yaml::Value>(&text).unwrap_err();
+            assert!(error.to_string().contains("aliases stand for more"), "{error}");
+        }
+        assert!(parse_yaml::<serde_yaml::Value>("&a [*a]").is_err());
+    }
+
+    #[test]
+    fn aliases_and_merges_mean_what_is_written_out() {
+        let value = |text: &str| parse_yaml::<serde_yaml::Value>(text).unwrap();
+        assert_eq!(value("[&a 1, &a 2, &b 3, *a]"), value("[1, 2, 3, 2]"));
+        let merging = "- &a {x: 1, y: 1}\n- &b {<<: *a, y: 2, z: 2}\n- {w: 3, <<: [{z: 4}, *b], '<<': 5}";
+        assert_eq!(value(merging)[2], value("{w: 3, x: 1, y: 2, z: 4, '<<': 5}"));
+        let odd = "- a, b]: [~, '', '7', -1.5e3, .inf, !!str 1, !mine [x], \"\\0\\t\\\"é\"]\n  ? [k]\n  : |\n    x\n     y\n  e:\n-\n- '-'\n- ---\n";
+        assert_eq!(value(&format!("{odd}- &a 1\n- *a")), value(&format!("{odd}- 1\n- 1")));
+        assert_eq!(parse_yaml::<Vec<String>>("[&v 1.10, *v]").unwrap(), ["1.10", "1.10"]);
+        let error = parse_yaml::<Vec<u8>>("- &a 1\n- *a\n\n- x").unwrap_err().to_string();
+        assert!(error.ends_with("at line 4"), "{error}");
     }
 
     #[test]

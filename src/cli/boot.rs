@@ -115,7 +115,7 @@ impl Command {
     pub(super) fn run(self, context: &Context) -> Result<()> {
         match self {
             Self::Sync { config, dry_run: true, json } => {
-                dry_run(context, &SyncConfig::read(&config)?, Format { json })
+                dry_run(context, &SyncConfig::read(&config)?, Format::new(json))
             }
             Self::Sync { config, .. } => {
                 let config = SyncConfig::read(&config)?;

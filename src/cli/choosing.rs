@@ -10,22 +10,35 @@ use crate::storage::transfer::{Excludes, Selection, UploadOptions};
 use crate::{Error, Result};
 
 #[derive(Args)]
-pub(super) struct ExcludeArgs {
+pub(super) struct PatternArgs {
     /// Leave out what this pattern matches, in gitignore syntax
     #[arg(long, value_name = "PATTERN")]
     exclude: Vec<String>,
     /// Leave out what the patterns in this file match; - is standard input
     #[arg(long, value_name = "FILE")]
     exclude_from: Vec<PathBuf>,
+}
+
+impl PatternArgs {
+    /// Reads the files that the arguments name, so call it once.
+    pub(super) fn read(&self, obeys_ignore_files: bool) -> Result<Excludes> {
+        Excludes::new(&self.exclude_from, &self.exclude, obeys_ignore_files)
+    }
+}
+
+/// For a directory that may have ignore files.
+#[derive(Args)]
+pub(super) struct ExcludeArgs {
+    #[command(flatten)]
+    patterns: PatternArgs,
     /// Do not obey .facetfsignore files
     #[arg(long)]
     no_ignore: bool,
 }
 
 impl ExcludeArgs {
-    /// Reads the files that the arguments name, so call it once.
     pub(super) fn read(&self) -> Result<Excludes> {
-        Excludes::new(&self.exclude_from, &self.exclude, !self.no_ignore)
+        self.patterns.read(!self.no_ignore)
     }
 }
 
@@ -63,8 +76,17 @@ impl UploadArgs {
         Ok((options, bar))
     }
 
+    /// The same for an archive.
+    pub(super) fn start_archive(&self, archive: &Path) -> Result<(UploadOptions, Bar)> {
+        self.refuse_shared_stdin(Some(archive))?;
+        let (excludes, bar) = (self.excludes.read()?, Bar::start("uploading"));
+        Ok((UploadOptions { excludes, progress: bar.progress.clone(), ..Default::default() }, bar))
+    }
+
     fn refuse_shared_stdin(&self, other: Option<&Path>) -> Result<()> {
-        if other.is_some_and(is_stdio) && self.excludes.exclude_from.iter().any(|file| is_stdio(file)) {
+        if other.is_some_and(is_stdio)
+            && self.excludes.patterns.exclude_from.iter().any(|file| is_stdio(file))
+        {
             return Err(Error::bad_input("two options read standard input").hint("give one of them a file"));
         }
         Ok(())

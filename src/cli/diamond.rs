@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::context::Context;
 use super::diamond_args::DiamondArgs;
 use super::output::{self, Format, or_dash};
-use super::repo::RepoArg;
+use super::repo::{MetaArgs, RepoArg};
 use super::split;
 use crate::Result;
 use crate::base::units::{Time, format_size, format_time, parse_duration};
@@ -34,6 +34,8 @@ pub(super) struct CommitArgs {
     /// Point this label at the bundle
     #[arg(long)]
     label: Option<LabelName>,
+    #[command(flatten)]
+    meta: MetaArgs,
     /// Fail if fewer than N splits are done
     #[arg(long, value_name = "N")]
     expect_splits: Option<usize>,
@@ -55,22 +57,23 @@ pub(super) struct CommitArgs {
 }
 
 impl CommitArgs {
-    pub(super) fn into_request(self, context: &Context) -> CommitRequest {
+    pub(super) fn into_request(self, context: &Context) -> Result<CommitRequest> {
         let on_conflict = match self {
             Self { with_checkpoints: true, .. } => OnConflict::KeepAsCheckpoints,
             Self { no_conflicts: true, .. } => OnConflict::Fail,
             Self { ignore_conflicts: true, .. } => OnConflict::Drop,
             _ => OnConflict::KeepAsConflicts,
         };
-        let Self { message, label, expect_splits, lock_timeout, .. } = self;
-        CommitRequest {
+        let Self { message, label, meta, expect_splits, lock_timeout, .. } = self;
+        Ok(CommitRequest {
+            meta: meta.parse()?,
             message,
             label,
             expect_splits,
             lock_timeout,
             on_conflict,
             committer: context.settings.contributor(),
-        }
+        })
     }
 }
 
@@ -159,7 +162,7 @@ impl Command {
             Self::Commit { diamond, options } => print_committed(&diamond::commit(
                 context.host()?,
                 &diamond.into(),
-                &options.into_request(context),
+                &options.into_request(context)?,
             )?),
             Self::Cancel { diamond, force, timeout } => {
                 diamond::cancel(store, &diamond.into(), (!force).then_some(timeout))
@@ -219,7 +222,7 @@ fn list(store: &Store, repo: &RepoName, format: Format) -> Result<()> {
         summary: diamond.summary(),
         unsealed_splits: unsealed.remove(&diamond.name).unwrap_or_default(),
     });
-    format.list(
+    format.shortening(&["BASE", "BUNDLE"]).list(
         ["ID", "STATE", "CREATED", "BASE", "BUNDLE", "UNSEALED"],
         rows,
         |Row { summary, unsealed_splits }| {

@@ -6,7 +6,7 @@ use super::output::{Format, or_dash};
 use crate::Result;
 use crate::base::text::to_text;
 use crate::storage::cas::{Digest, Reader};
-use crate::storage::tree::{Body, Dir, Node, TreePath};
+use crate::storage::tree::{Body, Node, TreePath};
 
 #[derive(Serialize)]
 pub(super) struct FileRow<'a> {
@@ -40,10 +40,15 @@ impl<'a> FileRow<'a> {
     }
 }
 
-/// Lists everything below `dir`, leaving directories out unless `with_dirs`.
-pub(super) fn list_files(format: Format, reader: &Reader, dir: &Dir, with_dirs: bool) -> Result<()> {
-    let mut listing = format.listing(["TYPE", "MODE", "SIZE", "DIGEST", "PATH"]);
-    reader.walk(dir, &mut |path, node| {
+/// Lists everything below a directory, leaving directories out unless `with_dirs`. Anything else lists itself.
+pub(super) fn list_files(
+    format: Format,
+    reader: &Reader,
+    (path, top): (&TreePath, &Node),
+    with_dirs: bool,
+) -> Result<()> {
+    let mut listing = format.shortening(&["DIGEST"]).listing(["TYPE", "MODE", "SIZE", "DIGEST", "PATH"]);
+    let mut list = |path: &TreePath, node: &Node| {
         if node.body.as_dir().is_some() && !with_dirs {
             return Ok(());
         }
@@ -57,6 +62,10 @@ pub(super) fn list_files(format: Format, reader: &Reader, dir: &Dir, with_dirs: 
                 path.to_string(),
             ]
         })
-    })?;
+    };
+    match top.body.as_dir() {
+        Some(dir) => reader.walk_where(dir, &mut path.clone(), &|_| true, &mut list)?,
+        None => list(path, top)?,
+    }
     listing.finish()
 }

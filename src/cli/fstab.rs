@@ -63,7 +63,7 @@ pub(super) fn translate(arguments: Vec<OsString>) -> Result<Vec<OsString>> {
     if !matches!(program, Some("mount.facetfs" | "mount.fuse.facetfs")) {
         return Ok(arguments);
     }
-    let helper = Helper::parse_from(arguments);
+    let helper: Helper = super::usage::parse(&arguments)?;
     let (mut flags, mut read_only, mut no_exec) = (Vec::new(), false, false);
     let (mut dev, mut suid) = (false, false);
     let mut env_file = Some(PathBuf::from(DEFAULT_ENV_FILE)).filter(|file| std::fs::File::open(file).is_ok());

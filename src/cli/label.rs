@@ -66,7 +66,7 @@ fn move_json(name: &LabelName, step: &Move) -> Value {
 }
 
 fn print_moves<'a>(format: Format, moves: impl Iterator<Item = (&'a LabelName, &'a Move)>) -> Result<()> {
-    let mut listing = format.listing(["LABEL", "BUNDLE", "TIME", "BY"]);
+    let mut listing = format.shortening(&["BUNDLE"]).listing(["LABEL", "BUNDLE", "TIME", "BY"]);
     for (name, step) in moves {
         listing.push(&move_json(name, step), || {
             [

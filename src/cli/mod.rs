@@ -22,6 +22,8 @@ mod progress;
 mod repo;
 mod split;
 mod status;
+mod table;
+mod usage;
 
 use std::cell::{OnceCell, RefCell};
 use std::time::Duration;
@@ -197,7 +199,8 @@ fn run(Cli { command, global }: Cli) -> Result<()> {
 }
 
 pub(crate) fn main() -> ! {
-    let cli = fstab::translate(std::env::args_os().collect()).map(Cli::parse_from);
+    let cli =
+        fstab::translate(std::env::args_os().collect()).and_then(|arguments| usage::parse::<Cli>(&arguments));
     // On a thread with a stack that has room for the deepest tree.
     let code = parallel::join(parallel::spawn("command", || run(cli?)))
         .map_or_else(|error| output::report(&error), |()| 0);

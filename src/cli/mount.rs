@@ -236,9 +236,7 @@ impl Seal {
 
 impl Commit {
     pub(super) fn run(self, context: &Context) -> Result<()> {
-        print_committed(&ask_mount(&self.dir, |path| Request::Commit {
-            path,
-            request: self.options.into_request(context),
-        })?)
+        let request = self.options.into_request(context)?;
+        print_committed(&ask_mount(&self.dir, |path| Request::commit(path, request))?)
     }
 }

@@ -1,25 +1,28 @@
 //! Standard output carries the result alone, and standard error all else. A closed pipe is no error.
 
 use std::fmt::Display;
+use std::fs::File;
 use std::io::{self, IsTerminal, Write};
+use std::os::fd::AsFd;
 
 use clap::Args;
 use serde::Serialize;
-use unicode_width::UnicodeWidthStr;
 
+use super::table::{Table, terminal_width};
 use crate::base::text::{show, show_lines, to_text};
 use crate::{Error, Result};
 
 /// A longer listing takes its column widths from this many rows, and then streams.
 const ROWS_FOR_WIDTHS: usize = 2000;
-/// A wider cell pushes the rest of its own row aside, and not that of every row.
-const MAX_COLUMN_WIDTH: usize = 100;
 
 #[derive(Args, Clone, Copy)]
 pub(super) struct Format {
     /// Print JSON
     #[arg(long)]
     pub(super) json: bool,
+    /// The headings of the columns whose ids a narrow terminal may shorten.
+    #[arg(skip)]
+    ids: &'static [&'static str],
 }
 
 pub(super) fn write(bytes: &[u8]) -> Result<()> {
@@ -48,6 +51,19 @@ impl Write for LogOutput {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+/// Has `fill` write a file's bytes as [`LogOutput`] would, and stops it when the reader has gone.
+pub(super) fn stream(fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
+    if io::stdout().is_terminal() {
+        return fill(&mut LogOutput);
+    }
+    // Not through `Stdout`, which looks for line ends.
+    let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(Error::from_io)?;
+    match fill(&mut File::from(stdout)) {
+        Err(error) if error.errno() == Some(libc::EPIPE) => Ok(()),
+        filled => filled,
     }
 }
 
@@ -91,13 +107,25 @@ pub(super) fn joined(values: impl IntoIterator<Item = impl Display>) -> String {
 }
 
 impl Format {
+    pub(super) fn new(json: bool) -> Self {
+        Self { json, ids: &[] }
+    }
+
+    /// For columns whose ids are as good by a prefix.
+    pub(super) fn shortening(self, ids: &'static [&'static str]) -> Self {
+        Self { ids, ..self }
+    }
+
     /// One thing: its JSON, or a line for each field.
     pub(super) fn show(self, value: &impl Serialize, fields: &[(&str, String)]) -> Result<()> {
         if self.json {
             return json(value);
         }
-        let width = fields.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
-        fields.iter().try_for_each(|(name, value)| line(format!("{name:width$}  {value}").trim_end()))
+        let rows: Vec<_> =
+            fields.iter().map(|(name, value)| vec![show(name), show(value).trim_end().into()]).collect();
+        let (table, mut text) = (Table::new(&rows, &[], terminal_width()), String::new());
+        rows.iter().for_each(|row| table.write_row(row, &mut text));
+        write(text.as_bytes())
     }
 
     /// Many things: a JSON array, or a table with a row of `cells` for each.
@@ -115,54 +143,46 @@ impl Format {
     /// Like [`Self::list`], for more items than fit in memory.
     pub(super) fn listing<const N: usize>(self, headings: [&str; N]) -> Listing<N> {
         Listing {
-            json: self.json,
+            format: self,
             count: 0,
-            rows: vec![headings.map(str::to_owned)],
-            widths: None,
+            rows: vec![headings.map(str::to_owned).into()],
+            table: None,
             text: String::new(),
         }
     }
 }
 
 pub(super) struct Listing<const N: usize> {
-    json: bool,
+    format: Format,
     count: usize,
-    rows: Vec<[String; N]>,
-    widths: Option<[usize; N]>,
+    rows: Vec<Vec<String>>,
+    table: Option<Table>,
     text: String,
 }
 
 impl<const N: usize> Listing<N> {
     pub(super) fn push(&mut self, item: &impl Serialize, cells: impl FnOnce() -> [String; N]) -> Result<()> {
-        if self.json {
+        if self.format.json {
             self.text += if self.count == 0 { "[\n  " } else { ",\n  " };
             self.text += &to_json(item, false)?;
         } else {
-            self.rows.push(cells().map(show));
+            self.rows.push(cells().map(show).into());
         }
         self.count += 1;
         if self.count.is_multiple_of(ROWS_FOR_WIDTHS) { self.flush() } else { Ok(()) }
     }
 
     fn flush(&mut self) -> Result<()> {
-        let widest = |column: usize| self.rows.iter().map(|row| row[column].width()).max().unwrap_or(0);
-        let widths =
-            *self.widths.get_or_insert(std::array::from_fn(|column| widest(column).min(MAX_COLUMN_WIDTH)));
-        for row in self.rows.drain(..).filter(|_| !self.json) {
-            for (column, cell) in row.iter().enumerate() {
-                self.text += cell;
-                self.text += &if column + 1 == N {
-                    "\n".into()
-                } else {
-                    " ".repeat(widths[column].saturating_sub(cell.width()) + 2)
-                };
-            }
+        let table =
+            self.table.get_or_insert_with(|| Table::new(&self.rows, self.format.ids, terminal_width()));
+        for row in self.rows.drain(..).filter(|_| !self.format.json) {
+            table.write_row(&row, &mut self.text);
         }
         write(std::mem::take(&mut self.text).as_bytes())
     }
 
     pub(super) fn finish(mut self) -> Result<()> {
-        if self.json {
+        if self.format.json {
             self.text += if self.count == 0 { "[]\n" } else { "\n]\n" };
         }
         self.flush()

@@ -9,6 +9,19 @@ use crate::facets::diamond::retention::delete_repo;
 use crate::facets::repo::{self, RepoName};
 
 #[derive(Args)]
+pub(super) struct MetaArgs {
+    /// Record a fact about the bundle, such as a git revision or a CI job's URL
+    #[arg(long, value_name = "KEY=VALUE")]
+    meta: Vec<String>,
+}
+
+impl MetaArgs {
+    pub(super) fn parse(&self) -> Result<repo::BundleMeta> {
+        repo::BundleMeta::parse(&self.meta)
+    }
+}
+
+#[derive(Args)]
 pub(super) struct RepoArg {
     /// The repo
     #[arg(long)]

@@ -169,7 +169,7 @@ fn list_files(host: &Host, diamond: DiamondRef, only: Option<SplitId>, format: F
         Some(id) => vec![SplitRef { diamond, id }.get(&host.store)?],
         None => split::list(&host.store, &diamond)?,
     };
-    let mut listing = format.listing(["SPLIT", "PATH", "SIZE", "DIGEST", "UPLOADED"]);
+    let mut listing = format.shortening(&["DIGEST"]).listing(["SPLIT", "PATH", "SIZE", "DIGEST", "UPLOADED"]);
     for (id, contents) in splits.iter().filter_map(|split| Some((&split.name.id, split.contents.as_ref()?))) {
         let (reader, mut times) = (contents.snapshot.reader(&host.cas), vec![contents.times]);
         reader.walk(&contents.snapshot.tree.dir, &mut |path, node| {

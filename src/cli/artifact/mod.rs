@@ -14,10 +14,10 @@ use crate::cli::output::{self, Format};
 use crate::cli::progress::Bar;
 use crate::facets::artifact::buildstream::{self, Report};
 use crate::facets::artifact::retention::{self, Expiry, Trim};
-use crate::facets::artifact::{self, ArtifactRef, Copier, ElementName, Part, ProjectName};
+use crate::facets::artifact::{self, Artifact, ArtifactRef, Copier, ElementName, Part, ProjectName};
 use crate::storage::host::Host;
 use crate::storage::transfer::{Overwrite, download};
-use crate::storage::tree::Snapshot;
+use crate::storage::tree::{Snapshot, TreePath};
 use crate::{Error, ErrorKind, Result};
 
 /// Store, read, move and expire build artifacts
@@ -86,7 +86,7 @@ pub(super) enum Command {
     /// Delete artifacts, and print their names; `gc` then frees their space
     #[command(after_help = "Example:\n  facetfs artifact delete core/make/4f2a")]
     Delete {
-        /// PROJECT/ELEMENT/KEY, with a strong or a weak key
+        /// PROJECT/ELEMENT/KEY, with a strong or a weak key, or a unique prefix of one
         #[arg(value_name = "REF", required = true)]
         names: Vec<ArtifactRef>,
     },
@@ -146,7 +146,7 @@ pub(super) enum Command {
 
 #[derive(Args)]
 pub(super) struct RefArg {
-    /// PROJECT/ELEMENT/KEY, with a strong or a weak key
+    /// PROJECT/ELEMENT/KEY, with a strong or a weak key, or a unique prefix of one
     #[arg(value_name = "REF", id = "ref")]
     name: ArtifactRef,
 }
@@ -169,7 +169,7 @@ pub(super) struct CacheArg {
 
 #[derive(Args)]
 pub(super) struct Transfer {
-    /// PROJECT/ELEMENT/KEY, with a strong or a weak key
+    /// PROJECT/ELEMENT/KEY, with a strong or a weak key, or a unique prefix of one
     #[arg(value_name = "REF", required = true)]
     names: Vec<ArtifactRef>,
     /// The other store
@@ -180,10 +180,22 @@ pub(super) struct Transfer {
     with_buildtree: bool,
 }
 
+/// The whole name, where `name` ends with a prefix of a key.
+fn meant(host: &Host, name: &ArtifactRef) -> Result<ArtifactRef> {
+    let whole = artifact::complete(&host.store, name)?;
+    Ok(whole.inspect(|whole| output::note(format_args!("{name} is {whole}"))).unwrap_or_else(|| name.clone()))
+}
+
+impl RefArg {
+    fn read(&self, host: &Host) -> Result<Artifact> {
+        artifact::read(&host.store, &meant(host, &self.name)?)
+    }
+}
+
 impl TreeArgs {
     fn read(&self, host: &Host) -> Result<Snapshot> {
         let part = if self.buildtree { Part::Buildtree } else { Part::Files };
-        artifact::read(&host.store, &self.artifact.name)?.require(part).cloned()
+        self.artifact.read(host)?.require(part).cloned()
     }
 }
 
@@ -193,7 +205,7 @@ impl Command {
         let store = &host.store;
         let named_or_all = |names: &[ArtifactRef]| match names {
             [] => artifact::list(store, None),
-            names => names.iter().map(|name| artifact::get(store, name)).collect(),
+            names => names.iter().map(|name| artifact::get(store, &meant(host, name)?)).collect(),
         };
         match self {
             Self::Put(put) => put.run(host),
@@ -203,13 +215,16 @@ impl Command {
                     .retain(|artifact| element.as_ref().is_none_or(|only| artifact.name().element == *only));
                 print::list(format, &artifacts)
             }
-            Self::Show { artifact, format } => {
-                print::record(format, host, &artifact::read(store, &artifact.name)?)
-            }
-            Self::Log { artifact, name } => print::logs(host, &artifact::read(store, &artifact.name)?, name),
+            Self::Show { artifact, format } => print::record(format, host, &artifact.read(host)?),
+            Self::Log { artifact, name } => print::logs(host, &artifact.read(host)?, name),
             Self::ListContents { tree, dirs, format } => {
                 let snapshot = tree.read(host)?;
-                list_files(format, &snapshot.reader(&host.cas), &snapshot.tree.dir, dirs)
+                list_files(
+                    format,
+                    &snapshot.reader(&host.cas),
+                    (&TreePath::default(), &snapshot.tree.into()),
+                    dirs,
+                )
             }
             Self::Checkout { tree, directory, force } => {
                 let (snapshot, bar) = (tree.read(host)?, Bar::start("downloading"));
@@ -246,7 +261,7 @@ impl Command {
 impl Transfer {
     fn run(&self, from: &Host, to: &Host) -> Result<()> {
         let copier = Copier::new(from, to, self.with_buildtree);
-        let copy = |name| copier.copy(name).map(|placed| placed.artifact.name().clone());
+        let copy = |name| copier.copy(&meant(from, name)?).map(|placed| placed.artifact.name().clone());
         for_each("copied", |report| self.names.iter().try_for_each(|name| report(copy(name))))?;
         output::note(format_args!("copied {} to {}", format_size(copier.copied_bytes()), to.store.url()));
         Ok(())

@@ -65,7 +65,7 @@ impl<'a> Row<'a> {
 }
 
 pub(super) fn list(format: Format, artifacts: &[Artifact]) -> Result<()> {
-    format.list(
+    format.shortening(&["ID", "WEAK KEY"]).list(
         ["ID", "STATE", "LAST USED", "SIZE", "PARTS", "WEAK KEY"],
         artifacts.iter().map(Row::new),
         |row| {

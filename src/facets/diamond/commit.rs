@@ -16,7 +16,7 @@ use crate::base::id::Token;
 use crate::base::parallel::Ticker;
 use crate::facets::repo::bundle::{Bundle, BundleId, Origin};
 use crate::facets::repo::label::{self, LabelName};
-use crate::facets::repo::latest;
+use crate::facets::repo::{BundleMeta, latest};
 use crate::storage::cas::Writer;
 use crate::storage::host::Host;
 use crate::storage::settings::Contributor;
@@ -40,6 +40,8 @@ pub(crate) enum OnConflict {
 pub(crate) struct CommitRequest {
     pub(crate) message: String,
     pub(crate) label: Option<LabelName>,
+    #[serde(default)]
+    pub(crate) meta: BundleMeta,
     pub(crate) expect_splits: Option<usize>,
     pub(crate) lock_timeout: Duration,
     pub(crate) on_conflict: OnConflict,
@@ -73,7 +75,7 @@ fn lock_and_commit(
     failpoint("commit.locked")?;
     let mut warnings = Vec::new();
     let decision = if let Phase::Decided { decision, .. } = diamond.phase {
-        warnings.push("finishing an earlier commit, whose message and label stand".to_owned());
+        warnings.push("finishing an earlier commit, whose message, label and meta stand".to_owned());
         *decision
     } else {
         let (writer, decision) = prepare(host, &diamond, request, &mut warnings)?;
@@ -152,6 +154,7 @@ fn prepare(
         bundle: Bundle {
             parents: diamond.base.iter().cloned().collect(),
             origin: Some(origin),
+            meta: request.meta.clone(),
             ..Bundle::new(&name.repo, &request.message, contributors.into_iter().collect(), snapshot)
         },
     };

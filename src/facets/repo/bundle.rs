@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::meta::BundleMeta;
 use super::record::RepoName;
 use crate::base::failpoint::failpoint;
 use crate::base::id::{Token, new_ksuid};
@@ -26,6 +27,8 @@ pub(crate) struct Bundle {
     pub(crate) parents: Vec<BundleId>,
     pub(crate) contributors: Vec<Contributor>,
     pub(crate) origin: Option<Origin>,
+    #[serde(default, skip_serializing_if = "BundleMeta::is_empty")]
+    pub(crate) meta: BundleMeta,
     pub(crate) snapshot: Snapshot,
     /// Set while a delete looks for what still needs the bundle. It is the only field that changes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -56,6 +59,7 @@ impl Bundle {
             parents: Vec::new(),
             contributors,
             origin: None,
+            meta: BundleMeta::default(),
             snapshot,
             deleting: None,
         }

@@ -1,15 +1,16 @@
-//! Makes a bundle of a directory, and names it.
+//! Makes a bundle of a directory or an archive, and names it.
 
 use super::bundle::{self, Bundle, BundleId};
 use super::label::{self, LabelName};
 use super::latest;
+use super::meta::BundleMeta;
 use super::record::{self, RepoName};
 use super::resolve::resolve;
 use crate::storage::cas::Writer;
 use crate::storage::host::Host;
 use crate::storage::store::{Change, Store};
-use crate::storage::transfer::{Source, UploadOptions};
-use crate::storage::tree::Snapshot;
+use crate::storage::transfer::UploadOptions;
+use crate::storage::tree::{Snapshot, Tree};
 use crate::{Error, Result};
 
 pub(crate) struct NewBundle<'a> {
@@ -17,23 +18,25 @@ pub(crate) struct NewBundle<'a> {
     pub(crate) message: &'a str,
     pub(crate) label: Option<&'a LabelName>,
     pub(crate) parents: &'a [String],
+    pub(crate) meta: BundleMeta,
 }
 
-/// Stores a directory as a bundle, and then moves `latest` and the label to it.
+/// Stores a tree as a bundle, and then moves `latest` and the label to it.
 pub(crate) fn upload(
     host: &Host,
     new: &NewBundle<'_>,
-    source: &Source,
     options: UploadOptions,
+    put_tree: impl FnOnce(&Writer, &UploadOptions) -> Result<Tree>,
 ) -> Result<Bundle> {
     let store = &host.store;
     record::get(store, new.repo)?;
     let parents =
         new.parents.iter().map(|name| Ok(resolve(store, new.repo, name)?.id)).collect::<Result<_>>()?;
     let (writer, by) = (Writer::new(&host.cas)?, host.settings.contributor());
-    let tree = source.upload(&writer, &UploadOptions { skip_reserved: true, ..options })?.tree;
+    let tree = put_tree(&writer, &UploadOptions { skip_reserved: true, ..options })?;
     let bundle = Bundle {
         parents,
+        meta: new.meta.clone(),
         ..Bundle::new(new.repo, new.message, vec![by.clone()], Snapshot::of(&writer, tree)?)
     };
     writer.publish(&bundle.key(), |_| Ok(Change::Put(bundle.clone())))?;

@@ -27,7 +27,9 @@ impl Daemon {
                 (diamond, None) => Err(Error::bad_input(format!("that is {diamond}, and not a split"))
                     .hint("name a directory under its splits/")),
             }),
-            Request::Commit { path, request } => self.changing(|| self.commit(peer, &path, &request)),
+            Request::Commit { path, request } | Request::CommitWithMeta { path, request } => {
+                self.changing(|| self.commit(peer, &path, &request))
+            }
             Request::Prefetch { path } => self.prefetch(peer, &path).map(|()| Value::Null),
             Request::Changed { keys } => self.show_changes(|split| keys.contains(&split.key())),
             Request::Refresh => self.show_changes(|_| true),

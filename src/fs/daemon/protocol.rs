@@ -24,6 +24,11 @@ pub(crate) enum Request {
         path: Vec<u8>,
         request: CommitRequest,
     },
+    /// A daemon that would drop the request's `meta` unread does not know this name, and refuses.
+    CommitWithMeta {
+        path: Vec<u8>,
+        request: CommitRequest,
+    },
     Prefetch {
         path: Vec<u8>,
     },
@@ -41,6 +46,16 @@ pub(crate) enum Request {
         binary: Vec<u8>,
         wait: Duration,
     },
+}
+
+impl Request {
+    pub(crate) fn commit(path: Vec<u8>, request: CommitRequest) -> Self {
+        if request.meta.is_empty() {
+            Self::Commit { path, request }
+        } else {
+            Self::CommitWithMeta { path, request }
+        }
+    }
 }
 
 /// Who is asking, as the kernel says.

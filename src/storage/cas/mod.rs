@@ -26,7 +26,7 @@ mod partial;
 pub(crate) mod pin;
 mod ranged;
 mod reader;
-mod reuse;
+mod rebuild;
 mod reusable;
 mod stream;
 #[cfg(test)]

@@ -14,7 +14,7 @@ use rustix::io::Errno;
 
 use crate::base::input::{decode_text, read_limited, read_text_or_stdin};
 use crate::base::text::{show, show_path};
-use crate::storage::tree::FileName;
+use crate::storage::tree::{FileName, TreePath};
 use crate::{Error, Result};
 
 const IGNORE_FILE: &str = ".facetfsignore";
@@ -41,6 +41,17 @@ impl Excludes {
             given.add(&if pattern.starts_with('#') { format!("\\{pattern}") } else { pattern.clone() })?;
         }
         Ok(Self { given: (given.count > 0).then(|| given.compile()).transpose()?, obeys_ignore_files })
+    }
+
+    /// Whether the given patterns leave out `path` or a directory above it.
+    pub(crate) fn cover(&self, path: &TreePath, is_dir: bool) -> bool {
+        let mut rules = self.rules();
+        self.given.is_some()
+            && (1..).zip(path.names()).any(|(depth, name)| {
+                let left_out = rules.leave_out(name, is_dir || depth < path.names().len());
+                rules = rules.below(name);
+                left_out
+            })
     }
 
     /// The rules above the top of a tree, which [`Rules::enter`] has yet to enter.

@@ -1,4 +1,4 @@
-//! The part of a directory that a `--files` list names.
+//! The part of a directory that a list of paths names.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -19,11 +19,15 @@ pub(crate) enum Selection {
 }
 
 impl Selection {
+    pub(crate) fn nothing() -> Self {
+        Self::Only(BTreeMap::new())
+    }
+
     /// Reads a list of paths under `dir`. A directory in it stands for all that it holds.
     pub(crate) fn read(list: &Path, dir: &Path, nul_separated: bool) -> Result<Self> {
         let name = if is_stdio(list) { "standard input".to_owned() } else { show_path(list) };
         let (bytes, dir) = (read_bytes_or_stdin(list)?, std::path::absolute(dir).at("resolve", dir)?);
-        let mut selection = Self::Only(BTreeMap::new());
+        let mut selection = Self::nothing();
         if nul_separated || is_nul_separated(&bytes) {
             for (number, path) in
                 (1..).zip(bytes.split(|byte| *byte == 0)).filter(|(_, path)| !path.is_empty())
@@ -50,7 +54,7 @@ impl Selection {
         let mut level = self;
         for name in path.names() {
             let Self::Only(names) = level else { return };
-            level = names.entry(name.clone()).or_insert_with(|| Self::Only(BTreeMap::new()));
+            level = names.entry(name.clone()).or_insert_with(Self::nothing);
         }
         *level = Self::All;
     }

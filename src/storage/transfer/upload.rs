@@ -66,8 +66,12 @@ pub(crate) struct Source {
 
 impl Source {
     pub(crate) fn open(path: &Path) -> Result<Self> {
+        Self::open_to("upload", path)
+    }
+
+    pub(crate) fn open_to(verb: &str, path: &Path) -> Result<Self> {
         let dir =
-            File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path).at_input("upload", path)?;
+            File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path).at_input(verb, path)?;
         Ok(Self { dir, path: path.to_owned() })
     }
 

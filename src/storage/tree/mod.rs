@@ -3,6 +3,7 @@
 mod build;
 mod codec;
 mod diff;
+mod follow;
 mod links;
 mod merge;
 mod node;

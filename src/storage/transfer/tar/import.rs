@@ -13,7 +13,6 @@ use crate::base::input::is_stdio;
 use crate::base::progress::Progress;
 use crate::base::text::{show, show_path};
 use crate::storage::cas::Writer;
-use crate::storage::transfer::exclude::Excludes;
 use crate::storage::transfer::upload::UploadOptions;
 use crate::storage::tree::{
     Body, Entry, FileName, Link, Meta, Node, Timestamp, Tree, TreePath, build_dir, settle_links,
@@ -74,7 +73,7 @@ fn add(
     UploadOptions { excludes, progress, .. }: &UploadOptions,
 ) -> Result<()> {
     let (path, is_dir) = (member_path(&path)?, matches!(kind, Kind::Dir));
-    if is_excluded(excludes, &path, is_dir) {
+    if excludes.cover(&path, is_dir) {
         return if let Kind::File(layout) = kind { members.skip(layout.data_bytes()) } else { Ok(()) };
     }
     let node = match kind {
@@ -109,15 +108,6 @@ fn member_path(path: &[u8]) -> Result<TreePath> {
         },
         None => TreePath::parse(path),
     }
-}
-
-fn is_excluded(excludes: &Excludes, path: &TreePath, is_dir: bool) -> bool {
-    let mut rules = excludes.rules();
-    (1..).zip(path.names()).any(|(depth, name)| {
-        let left_out = rules.leave_out(name, is_dir || depth < path.names().len());
-        rules = rules.below(name);
-        left_out
-    })
 }
 
 /// A directory as the members so far have left it. A later member replaces an earlier one.

@@ -3,8 +3,8 @@
 use serde::Serialize;
 use serde_yaml::Value;
 
-use super::error::{Error, Result};
-use super::id::Token;
+use crate::base::error::{Error, Result};
+use crate::base::id::Token;
 
 /// Whether YAML 1.1, which PyYAML and Ruby follow, could take this text for a boolean, number or date.
 fn is_ambiguous(text: &str) -> bool {

@@ -10,6 +10,7 @@ mod backends;
 mod boot;
 mod builds;
 mod core;
+mod images;
 mod jobs;
 mod model;
 mod product;

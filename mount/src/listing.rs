@@ -12,7 +12,7 @@ use std::os::unix::ffi::OsStrExt;
 use fuser::{Generation, INodeNo, ReplyDirectoryPlus, RequestId};
 
 use crate::attributes::file_attr;
-use crate::node::Answer;
+use crate::node::{Answer, Attr, Kind};
 use crate::server::{FOREVER, Server};
 
 /// `.` and `..` take the first two offsets of a listing.
@@ -40,10 +40,9 @@ impl Server {
         };
         let (mut added, mut failure) = (false, None);
         let listed = dir.list(offset.saturating_sub(DOTS), &mut |position, name, node| {
-            let Ok(found) = self.found(ino, &*dir, name, &node).inspect_err(|error| failure = Some(*error))
-            else {
-                return false;
-            };
+            let attr = if node.is_costly_to_stat() { Ok(withheld(own)) } else { node.attr() };
+            let Ok(attr) = attr.inspect_err(|error| failure = Some(*error)) else { return false };
+            let found = self.found_as(ino, &*dir, name, &node, &attr);
             add_dots(reply);
             let (name, ttl) = (OsStr::from_bytes(name), found.name_ttl.min(self.attr_ttl(&found.attr)));
             let full = reply.add(found.attr.ino, position + DOTS, name, &ttl, &found.attr, found.generation);
@@ -70,6 +69,12 @@ impl Server {
         }
         reply.ok();
     }
+}
+
+/// Attributes that make the kernel list a file and learn nothing of it: it drops those with an impossible size,
+/// and forgets the lookup (`fuse_direntplus_link`). `fuser` can leave them out only with the inode number.
+fn withheld(any: Attr) -> Attr {
+    Attr { kind: Kind::File, size: u64::MAX, ..any }
 }
 
 /// A `fuse_out_header` (length, error and request), and eight zeros.

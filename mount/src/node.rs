@@ -137,6 +137,11 @@ pub trait Node: Any + Send + Sync {
 
     fn attr(&self) -> Answer<Attr>;
 
+    /// Whether this is a regular file whose attributes a listing should not ask for.
+    fn is_costly_to_stat(&self) -> bool {
+        false
+    }
+
     /// Whether this directory's entries can change other than through this mount.
     fn is_volatile(&self) -> bool {
         false

@@ -14,7 +14,7 @@ use crate::backing::LargeFiles;
 use crate::gate::Gate;
 use crate::inodes::{Inodes, generation_of};
 use crate::linger::Linger;
-use crate::node::{Access, Answer, Caller, Failure, FileSystem, Node};
+use crate::node::{Access, Answer, Attr, Caller, Failure, FileSystem, Node};
 use crate::terms::Terms;
 use crate::trail::Trail;
 use crate::volatile::{Served, VOLATILE_TTL};
@@ -139,7 +139,18 @@ impl Server {
         name: &[u8],
         node: &Arc<dyn Node>,
     ) -> Answer<Found> {
-        let attr = node.attr()?;
+        Ok(self.found_as(dir_ino, dir, name, node, &node.attr()?))
+    }
+
+    /// Like [`Self::found`], with these attributes.
+    pub(crate) fn found_as(
+        &self,
+        dir_ino: INodeNo,
+        dir: &dyn Node,
+        name: &[u8],
+        node: &Arc<dyn Node>,
+        attr: &Attr,
+    ) -> Found {
         if dir.is_volatile() {
             self.served.entry(dir_ino, name, node.id());
         }
@@ -148,7 +159,7 @@ impl Server {
         if is_new && let Some(trail) = &self.trail {
             trail.note(ino, dir_ino, name);
         }
-        Ok(Found { attr: file_attr(ino, &attr), generation: generation_of(ino, node.id()), name_ttl })
+        Found { attr: file_attr(ino, attr), generation: generation_of(ino, node.id()), name_ttl }
     }
 
     pub(crate) fn lookup(&self, dir_ino: INodeNo, name: &[u8]) -> Answer<Found> {

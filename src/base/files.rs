@@ -134,6 +134,35 @@ impl<F: Fn(u64) -> Result<()>> Read for SparseReader<'_, F> {
     }
 }
 
+/// Fills an empty file, and leaves a hole for each write that is all zeros.
+pub(crate) struct SparseWriter<'a> {
+    file: &'a File,
+    len: u64,
+}
+
+impl<'a> SparseWriter<'a> {
+    pub(crate) fn new(file: &'a File) -> Self {
+        Self { file, len: 0 }
+    }
+}
+
+impl Write for SparseWriter<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let end = self.len + bytes.len() as u64;
+        if bytes.chunks(4096).all(|block| *block == [0; 4096][..block.len()]) {
+            self.file.set_len(end)?;
+        } else {
+            self.file.write_all_at(bytes, self.len)?;
+        }
+        self.len = end;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 /// A directory that belongs to one process. It is removed when dropped or, after a crash, by the
 /// next process that makes one beside it.
 pub(crate) struct ScratchDir {

@@ -4,6 +4,7 @@ pub(crate) mod cas;
 pub(crate) mod facet;
 pub(crate) mod gc;
 pub(crate) mod host;
+pub(crate) mod image;
 pub(crate) mod settings;
 pub(crate) mod store;
 pub(crate) mod transfer;

@@ -5,13 +5,14 @@ use std::path::{Path, PathBuf};
 use super::in_checkout;
 
 /// Each may import only those before it.
-const ORDER: [&str; 19] = [
+const ORDER: [&str; 20] = [
     "base",
     "storage/store",
     "storage/settings",
     "storage/cas",
     "storage/host",
     "storage/tree",
+    "storage/image",
     "storage/transfer",
     "storage/facet",
     "storage/gc",

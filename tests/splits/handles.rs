@@ -2,7 +2,7 @@
 
 use std::ffi::CString;
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Read};
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -73,7 +73,13 @@ fn a_handle_outlives_the_kernels_inode_and_the_daemon() {
     let mount = host.mount("mnt", "--read-only");
     let [file, link, dir] =
         ["a/b/c/file", "two", "a/b/c"].map(|path| Handle::of(&host, &format!("{tree}/{path}")));
+    let image_path = "mnt/repos/r/images/latest.erofs";
+    let image_bytes = fs::read(host.path(image_path)).unwrap();
+    let image = Handle::of(&host, &host.sh(&format!("realpath {image_path}")));
     let check = |mount: &Mount| {
+        let mut bytes = Vec::new();
+        image.open(mount).unwrap().read_to_end(&mut bytes).unwrap();
+        assert!(bytes == image_bytes);
         assert_eq!(file.read(mount).unwrap(), "deep");
         assert_eq!(link.read(mount).unwrap(), "linked");
         assert_eq!(dir.path(mount), host.path(format!("{tree}/a/b/c")));

@@ -9,12 +9,14 @@ use clap::{Args, ValueEnum};
 
 use super::args::{BundleArgs, inner_path};
 use crate::base::error::IoContext;
+use crate::base::files::SparseWriter;
 use crate::base::input::is_stdio;
 use crate::base::text::show_path;
 use crate::cli::choosing::PatternArgs;
 use crate::cli::output;
 use crate::cli::progress::Bar;
 use crate::storage::host::Host;
+use crate::storage::image::{Image, Layouts};
 use crate::storage::transfer::{Overwrite, Scope, Selection, export_tar};
 use crate::storage::tree::Body;
 use crate::{Error, Result};
@@ -89,6 +91,8 @@ impl Cat {
 enum ExportFormat {
     /// A POSIX (pax) archive
     Tar,
+    /// An uncompressed EROFS image, the same as in a mount's `images` directory
+    Erofs,
 }
 
 #[derive(Args)]
@@ -115,6 +119,10 @@ impl Export {
             let mut out = BufWriter::with_capacity(BUFFER_BYTES, out);
             match self.format {
                 ExportFormat::Tar => export_tar(&bundle.reader, &bundle.tree, &mut out, &bar.progress)?,
+                ExportFormat::Erofs => {
+                    let layouts = Layouts::new(host.state_dir());
+                    Image::open(&layouts, bundle.reader, bundle.tree)?.export(&mut out, &bar.progress)?;
+                }
             }
             out.flush().map_err(Error::from_io)
         };
@@ -134,7 +142,7 @@ fn write_whole(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> 
     dir.metadata().at_input("write into", dir)?;
     let permissions = present.map_or(Permissions::from_mode(0o666), |present| present.permissions());
     let beside = tempfile::Builder::new().prefix(".facetfs-").permissions(permissions).tempfile_in(dir);
-    let mut beside = beside.at("write", path)?;
-    fill(beside.as_file_mut()).map_err(named)?;
+    let beside = beside.at("write", path)?;
+    fill(&mut SparseWriter::new(beside.as_file())).map_err(named)?;
     beside.persist(&real).at("write", path).map(drop)
 }

@@ -11,6 +11,7 @@ use facetfs_mount::{Access, AddEntry, Answer, Attr, Failure, Kind, NewNode, Node
 use parking_lot::Mutex;
 
 use super::failure::OrErrno;
+use super::image::ImageNode;
 use super::sources::View;
 use super::split::SplitNode;
 use super::stored::StoredNode;
@@ -57,6 +58,8 @@ pub(crate) enum Child {
     Text(Bytes, Time),
     /// A file or tree in the store, and where to look for it first.
     Stored(tree::Node, Vec<IndexId>),
+    /// A stored tree as an EROFS image, and the mtime of that.
+    Image(Snapshot, Time),
     Split(Arc<Workspace>),
 }
 
@@ -122,6 +125,12 @@ impl Child {
                 let mut encoded = Vec::new();
                 node.encode(&mut encoded);
                 StoredNode::top(view, id(b"stored", &encoded), path, node, hints)
+            }
+            Self::Image(snapshot, mtime) => {
+                let mut encoded = Vec::new();
+                tree::Node::from(snapshot.tree.clone()).encode(&mut encoded);
+                let attr = made_up(Kind::File, 0, 0, mtime.into());
+                Arc::new(ImageNode::new(view, id(b"image", &encoded), path, snapshot, attr))
             }
             Self::Split(workspace) => SplitNode::root(workspace, view.host.store.format().id)?,
         })

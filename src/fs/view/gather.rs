@@ -7,6 +7,7 @@ use facetfs_mount::{Kind, Node, NodeId};
 
 use super::downcast::downcast;
 use super::folder::{Child, FolderNode};
+use super::image::ImageNode;
 use super::sources::View;
 use super::stored::StoredNode;
 use super::top::Top;
@@ -126,6 +127,14 @@ impl Gathered {
                     self.add_body(view, reader, path, &node.body)
                 })?;
             }
+        } else if let Some(ImageNode { snapshot, .. }) = downcast(node) {
+            let reader = snapshot.reader(&view.host.cas);
+            self.add_pages::<Entry>(&reader, snapshot.tree.dir.root)?;
+            reader.walk(&snapshot.tree.dir, &mut |_, node| match &node.body {
+                // The mount does not follow the links in an image.
+                Body::Symlink(_) => Ok(()),
+                body => self.add_body(view, &reader, path, body),
+            })?;
         }
         Ok(())
     }

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::downcast::downcast;
 use super::folder::{Child, FolderNode, Generated};
+use super::image::ImageNode;
 use super::retraced::Retraced;
 use super::sources::View;
 use super::split::SplitNode;
@@ -22,7 +23,7 @@ use crate::base::wire::{Decoder, require};
 use crate::fs::workspace::{Inherited, Ino, SavedSplits, Workspace, Workspaces};
 use crate::storage::cas::IndexId;
 use crate::storage::host::Host;
-use crate::storage::tree;
+use crate::storage::tree::{self, Snapshot, Tree};
 use crate::{Error, Result};
 
 #[derive(Serialize, Deserialize)]
@@ -41,6 +42,7 @@ enum SavedNode {
     Text { path: String, bytes: Vec<u8>, mtime: Time },
     Stored { scope: [u8; 16], encoded: Vec<u8> },
     Split { attempt: Token, ino: Ino },
+    Image { path: String, encoded_root: Vec<u8>, hints: Vec<IndexId>, mtime: Time },
 }
 
 /// A view as another daemon left it.
@@ -69,6 +71,16 @@ impl SavedView {
         }
         if let Some(FolderNode { path, folder, .. }) = downcast(node) {
             return Ok(SavedNode::Folder { path: path.clone(), accepts_dirs: folder.accepts_dirs() });
+        }
+        if let Some(ImageNode { path, snapshot, attr, .. }) = downcast(node) {
+            let (mut encoded_root, hints) = (Vec::new(), snapshot.hints.clone());
+            tree::Node::from(snapshot.tree.clone()).encode(&mut encoded_root);
+            return Ok(SavedNode::Image {
+                path: path.clone(),
+                encoded_root,
+                hints,
+                mtime: attr.mtime.into(),
+            });
         }
         let Generated { path, attr, bytes, .. } =
             downcast(node).ok_or_else(|| Error::other("a kind of node cannot be handed over"))?;
@@ -121,6 +133,11 @@ impl SavedNode {
             Self::Stored { scope, encoded } => {
                 let scope = scopes.get(&scope).ok_or_else(|| Error::corrupt("a node has no tree"))?.clone();
                 Ok(Arc::new(StoredNode { scope, id, node: tree::Node::decode(&mut Decoder::new(&encoded))? }))
+            }
+            Self::Image { path, encoded_root, hints, mtime } => {
+                let tree::Node { meta, body, .. } = tree::Node::decode(&mut Decoder::new(&encoded_root))?;
+                let dir = *body.as_dir().ok_or_else(|| Error::corrupt("an image has no tree"))?;
+                Child::Image(Snapshot { tree: Tree { dir, meta }, hints }, mtime).into_node(view, path)
             }
             Self::Split { attempt, ino } => {
                 let (split, held) = splits.hold(attempt, ino)?;

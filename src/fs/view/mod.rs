@@ -10,6 +10,7 @@ mod failure;
 mod folder;
 mod gather;
 mod handover;
+mod image;
 mod jobs;
 mod mounted;
 mod repos;

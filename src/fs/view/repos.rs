@@ -1,4 +1,4 @@
-//! `repos/`: bundles, labels, and the diamonds whose splits can be written.
+//! `repos/`: bundles, their images, labels, and the diamonds whose splits can be written.
 
 use facetfs_mount::{Access, NewNode};
 
@@ -7,13 +7,17 @@ use super::sources::View;
 use super::split::new_inode;
 use crate::facets::diamond::split::SplitRef;
 use crate::facets::diamond::{self, DiamondRef};
-use crate::facets::repo::{self, RepoName, bundle, label, latest};
+use crate::facets::repo::bundle::{self, BundleId};
+use crate::facets::repo::{self, RepoName, label, latest};
 use crate::storage::store::NamedBy;
 use crate::{Error, ErrorKind, Result};
+
+const IMAGE_SUFFIX: &str = ".erofs";
 
 pub(super) struct Repos;
 struct Repo(RepoName);
 struct Bundles(RepoName);
+struct Images(RepoName);
 struct Labels(RepoName);
 struct Diamonds(RepoName);
 struct Diamond(DiamondRef);
@@ -56,6 +60,7 @@ impl Folder for Repo {
         let repo = self.0.clone();
         Ok(match name {
             "bundles" => Some(Child::folder(Bundles(repo))),
+            "images" => Some(Child::folder(Images(repo))),
             "labels" => Some(Child::folder(Labels(repo))),
             "diamonds" => Some(Child::folder(Diamonds(repo))),
             latest::LATEST => latest::find(&view.records, &repo)?
@@ -65,7 +70,12 @@ impl Folder for Repo {
     }
 
     fn names(&self, _: &View) -> Result<Vec<String>> {
-        Ok(["bundles", "labels", "diamonds", latest::LATEST].map(String::from).into())
+        Ok(["bundles", "images", "labels", "diamonds", latest::LATEST].map(String::from).into())
+    }
+
+    /// Images are made of what the bundles are.
+    fn names_to_pin(&self, view: &View) -> Result<Vec<String>> {
+        Ok(self.names(view)?.into_iter().filter(|name| name != "images").collect())
     }
 }
 
@@ -77,6 +87,28 @@ impl Folder for Bundles {
 
     fn names(&self, view: &View) -> Result<Vec<String>> {
         view.names_in(&format!("bundles/{}", self.0))
+    }
+}
+
+impl Folder for Images {
+    /// As on the command line, an id comes before a label.
+    fn child(&self, view: &View, name: &str) -> Result<Option<Child>> {
+        let Some(name) = name.strip_suffix(IMAGE_SUFFIX) else { return Ok(None) };
+        let link = |id: BundleId| Child::Link(format!("{id}{IMAGE_SUFFIX}"));
+        if name == latest::LATEST {
+            return Ok(latest::find(&view.records, &self.0)?.map(|bundle| link(bundle.id)));
+        }
+        let (Ok(id), Ok(label)) = (name.parse(), name.parse()) else { return Ok(None) };
+        match bundle::find(&view.records, &self.0, &id)? {
+            Some(bundle) => Ok(Some(Child::Image(bundle.snapshot, bundle.time))),
+            None => Ok(label::find(&view.records, &self.0, &label)?.map(link)),
+        }
+    }
+
+    fn names(&self, view: &View) -> Result<Vec<String>> {
+        let (ids, labels) = (Bundles(self.0.clone()).names(view)?, Labels(self.0.clone()).names(view)?);
+        let names = ids.into_iter().chain(labels).chain([latest::LATEST.to_owned()]);
+        Ok(names.map(|name| name + IMAGE_SUFFIX).collect())
     }
 }
 

@@ -8,6 +8,7 @@ use crate::Result;
 use crate::facets::diamond::split::SplitRef;
 use crate::fs::workspace::Workspaces;
 use crate::storage::host::Host;
+use crate::storage::image::Layouts;
 use crate::storage::store::{Mirror, NamedBy, Recorder, Store};
 
 pub(crate) struct View {
@@ -22,6 +23,7 @@ pub(crate) struct View {
     /// A group whose members may make repos, diamonds and splits, and commit.
     pub(crate) writers: Option<u32>,
     pub(super) started: SystemTime,
+    pub(super) layouts: Arc<Layouts>,
 }
 
 impl View {
@@ -36,7 +38,8 @@ impl View {
     pub(super) fn without_splits(host: Host, writers: Option<u32>) -> Self {
         let (records, mirror) = host.store.mirrored(host.state_dir().join("records"));
         let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-        Self { host, records, mirror, workspaces: None, owner, writers, started: SystemTime::now() }
+        let layouts = Layouts::new(host.state_dir());
+        Self { host, records, mirror, workspaces: None, owner, writers, started: SystemTime::now(), layouts }
     }
 
     /// A root mount shows recorded owners, and any other shows the mounting user.
@@ -72,6 +75,7 @@ impl View {
                 records,
                 mirror: self.mirror.clone(),
                 workspaces: None,
+                layouts: self.layouts.clone(),
                 ..*self
             }),
             recorder,

@@ -7,22 +7,22 @@ use parking_lot::Mutex;
 
 type Entries<K, V> = LruCache<K, (V, usize)>;
 
-pub(super) struct MemoryCache<K, V> {
+pub(crate) struct MemoryCache<K, V> {
     limit: usize,
     /// The entries, and the sum of their sizes.
     state: Mutex<(Entries<K, V>, usize)>,
 }
 
 impl<K: Hash + Eq, V: Clone> MemoryCache<K, V> {
-    pub(super) fn new(limit: usize) -> Self {
+    pub(crate) fn new(limit: usize) -> Self {
         Self { limit, state: Mutex::new((LruCache::unbounded(), 0)) }
     }
 
-    pub(super) fn get(&self, key: &K) -> Option<V> {
+    pub(crate) fn get(&self, key: &K) -> Option<V> {
         self.state.lock().0.get(key).map(|(value, _)| value.clone())
     }
 
-    pub(super) fn insert(&self, key: K, value: V, bytes: usize) {
+    pub(crate) fn insert(&self, key: K, value: V, bytes: usize) {
         const BOOKKEEPING_BYTES: usize = 160;
         let (entries, used) = &mut *self.state.lock();
         *used += bytes + BOOKKEEPING_BYTES;

@@ -41,6 +41,7 @@ pub(crate) use cursor::Cursor;
 pub(crate) use handle::Cas;
 pub(crate) use hints::merge_hints;
 pub(crate) use ids::{Class, Digest, INDEXES_DIR, IndexId, PACKS_DIR, PackId, WriterId};
+pub(crate) use memory::MemoryCache;
 pub(crate) use pages::{Item, ListBuilder, Page, Sink};
 pub(crate) use reader::Reader;
 pub(crate) use stream::ChunkStream;

@@ -8,6 +8,7 @@ mod artifacts;
 mod backends;
 mod boot;
 mod builds;
+mod bundles;
 mod core;
 mod jobs;
 mod product;

@@ -12,10 +12,10 @@ use crate::{Error, ErrorKind, Result};
 /// Ends the process after help, or after a usage error.
 pub(super) fn parse<P: Parser>(arguments: &[OsString]) -> Result<P> {
     let mut command = P::command();
-    let exit = |error| exit::<P>(error, arguments);
-    let matches = command.try_get_matches_from_mut(arguments).unwrap_or_else(|error| exit(error));
+    let matches =
+        command.try_get_matches_from_mut(arguments).unwrap_or_else(|error| exit::<P>(error, arguments));
     refuse_dashes(&command, &matches)?;
-    Ok(P::from_arg_matches(&matches).unwrap_or_else(|error| exit(error)))
+    Ok(P::from_arg_matches(&matches).unwrap_or_else(|error| exit::<P>(error, arguments)))
 }
 
 /// clap quotes arguments as they are, so it is asked again about their escaped forms.

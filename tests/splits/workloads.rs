@@ -135,18 +135,10 @@ fn what_fio_writes_with_mmap_reaches_the_bundle() {
 #[ignore = "needs root, debootstrap and the host's Debian mirror: make test-all"]
 fn a_debian_root_made_in_a_split_equals_one_made_on_the_disk() {
     let host = new_host();
-    let source = host.sh(
-        "apt-get indextargets --format '$(CODENAME) $(REPO_URI)' 'Label: Debian' 'Identifier: Packages' | grep -v '^[^ ]*-' | sed -n 1p",
-    );
-    let (suite, mirror) = source.split_once(' ').expect("apt knows a Debian mirror");
-    let proxy = host.sh("apt-config shell http_proxy Acquire::http::Proxy");
-    let debootstrap = |arguments: &str, target: &str| {
-        let command = format!("debootstrap --variant=minbase {arguments} {suite} {target} {mirror}");
-        host.contained_script(&format!("{proxy}\nexport http_proxy; {command}")).spawn()
-    };
-    debootstrap("--make-tarball=$PWD/packages.tgz", "download").ok();
+    host.debootstrap("--make-tarball=$PWD/packages.tgz", "download").ok();
     let _mount = mount_with_split(&host, "--dev --suid");
-    let roots = ["plain", "s/root"].map(|target| debootstrap("--unpack-tarball=$PWD/packages.tgz", target));
+    let roots =
+        ["plain", "s/root"].map(|target| host.debootstrap("--unpack-tarball=$PWD/packages.tgz", target));
     for mut root in roots {
         root.ok();
     }

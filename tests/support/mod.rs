@@ -202,6 +202,17 @@ impl Host {
         self.script(script).ok()
     }
 
+    /// Starts to make a small Debian root, from the mirror that this host's apt uses.
+    pub fn debootstrap(&self, arguments: &str, target: &str) -> Running {
+        let source = self.sh(
+        "apt-get indextargets --format '$(CODENAME) $(REPO_URI)' 'Label: Debian' 'Identifier: Packages' | grep -v '^[^ ]*-' | sed -n 1p",
+    );
+        let (suite, mirror) = source.split_once(' ').expect("apt knows a Debian mirror");
+        let proxy = self.sh("apt-config shell http_proxy Acquire::http::Proxy");
+        let command = format!("debootstrap --variant=minbase {arguments} {suite} {target} {mirror}");
+        self.contained_script(&format!("{proxy}\nexport http_proxy; {command}")).spawn()
+    }
+
     /// Mounts on `point` in the sandbox, with more arguments for `mount`.
     pub fn mount(&self, point: &str, arguments: &str) -> Mount {
         Mount::start(self, point, self.cmd(&format!("mount --foreground {point} {arguments}")))

@@ -29,7 +29,7 @@ pub(super) fn read_exact(input: &mut dyn Read, buffer: &mut [u8]) -> Result<()> 
 /// A header's number: in octal or, where the first bit is set, in two's complement.
 pub(super) fn field<T: TryFrom<i128>>(bytes: &[u8], what: &str) -> Result<T> {
     let number = match bytes {
-        [first @ 0x80.., rest @ ..] => {
+        [first @ 0x80..=0xff, rest @ ..] => {
             let top = i128::from((*first << 1).cast_signed() >> 1);
             Some(rest.iter().fold(top, |number, byte| number << 8 | i128::from(*byte)))
         }

@@ -4,6 +4,7 @@
 
 mod support;
 
+mod aging;
 mod artifacts;
 mod backends;
 mod boot;
@@ -11,6 +12,7 @@ mod builds;
 mod bundles;
 mod core;
 mod jobs;
+mod model;
 mod product;
 mod reload;
 mod splits;

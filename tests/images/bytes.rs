@@ -22,7 +22,9 @@ fn the_bytes_are_those_of_every_release() {
     upload_members(&host, EVERY_RULE);
     host.ok(EXPORT);
     assert_eq!(digest_of(&host, "image"), "PIN1");
-    host.script("rm -r store state; cp -r $FROZEN store").env("FROZEN", in_checkout("fixtures/v1/store")).ok();
+    host.script("rm -r store state; cp -r $FROZEN store")
+        .env("FROZEN", in_checkout("fixtures/v1/store"))
+        .ok();
     let _mount = host.mount("mnt", "--read-only");
     assert_eq!(digest_of(&host, &format!("{IMAGES}/rich.erofs")), "PIN2");
 }

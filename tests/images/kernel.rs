@@ -33,7 +33,8 @@ fn every_kind_of_entry_and_of_metadata_is_kept() {
     make_rich_tree(&host, "src");
     let rich = upload(&host, "--path src");
     assert_mounts_as_its_bundle(&host, &rich, "the rich tree");
-    let extras = "cd image; getcap big; getfacl -cn numbers | grep 1234; stat -c '%t:%T' disk; stat -c %h link";
+    let extras =
+        "cd image; getcap big; getfacl -cn numbers | grep 1234; stat -c '%t:%T' disk; stat -c %h link";
     assert_eq!(with_image(&host, &rich, extras), "big cap_net_raw=p\nuser:1234:r-x\n103:11170\n3");
     for (what, members) in [("every rule", EVERY_RULE), ("an empty tree", "")] {
         let id = upload_members(&host, members);
@@ -47,7 +48,8 @@ fn every_kind_of_entry_and_of_metadata_is_kept() {
 fn a_huge_directory_and_the_deepest_tree_are_kept() {
     let host = new_host();
     let _mount = host.mount("mnt", "--read-only");
-    let huge = "for n in range(20000): add(f'huge/{n}'.ljust(n % 250, '.'), DIRTYPE if n % 100 == 0 else REGTYPE)";
+    let huge =
+        "for n in range(20000): add(f'huge/{n}'.ljust(n % 250, '.'), DIRTYPE if n % 100 == 0 else REGTYPE)";
     assert_mounts_as_its_bundle(&host, &upload_members(&host, huge), "a huge directory");
     let deep = upload_members(&host, "add('d/' * 1023 + 'file', data=b'deep')");
     assert_eq!(with_image(&host, &deep, "cat image/$(printf 'd/%.0s' {1..1023})file"), "deep");

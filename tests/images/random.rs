@@ -60,8 +60,12 @@ impl Grower {
             }
             4 | 5 => symlink(self.name(&[65, 2000, 4033, 4095]), path).unwrap(),
             6 => {
-                let kind =
-                    self.pick(&[FileType::Fifo, FileType::Socket, FileType::CharacterDevice, FileType::BlockDevice]);
+                let kind = self.pick(&[
+                    FileType::Fifo,
+                    FileType::Socket,
+                    FileType::CharacterDevice,
+                    FileType::BlockDevice,
+                ]);
                 let device = rustix::fs::makedev(self.random.u32(1..1 << 12), self.random.u32(..1 << 20));
                 rustix::fs::mknodat(CWD, path, kind, Mode::empty(), device).unwrap();
             }
@@ -81,9 +85,11 @@ impl Grower {
         if !kind.is_symlink() {
             fs::set_permissions(path, Permissions::from_mode(self.random.u32(..0o10000))).unwrap();
         }
-        let set = |name: &str, value: &[u8]| rustix::fs::lsetxattr(path, name, value, XattrFlags::empty()).unwrap();
+        let set =
+            |name: &str, value: &[u8]| rustix::fs::lsetxattr(path, name, value, XattrFlags::empty()).unwrap();
         for _ in 0..self.pick(&[0, 0, 1, 3]) {
-            let spaces = &["trusted", "security", "user"][..if kind.is_file() || kind.is_dir() { 3 } else { 2 }];
+            let spaces =
+                &["trusted", "security", "user"][..if kind.is_file() || kind.is_dir() { 3 } else { 2 }];
             let name = format!("{}.{}", self.pick(spaces), "n".repeat(self.length(&[4, 240])));
             set(&name, &random_bytes(self.random.u64(..), self.length(&[2, 4000, 9000])));
         }
@@ -91,7 +97,10 @@ impl Grower {
             let is_default = kind.is_dir() && self.random.bool();
             set(if is_default { "system.posix_acl_default" } else { "system.posix_acl_access" }, &self.acl());
         }
-        let time = Timespec { tv_sec: self.random.i64(-1 << 31..1 << 34), tv_nsec: self.random.i64(..).rem_euclid(1_000_000_000) };
+        let time = Timespec {
+            tv_sec: self.random.i64(-1 << 31..1 << 34),
+            tv_nsec: self.random.i64(..).rem_euclid(1_000_000_000),
+        };
         let times = Timestamps { last_access: time, last_modification: time };
         rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW).unwrap();
     }
@@ -99,7 +108,9 @@ impl Grower {
     /// The owner, one more user, the group, the mask and the others.
     fn acl(&mut self) -> Vec<u8> {
         let mut acl = 2_u32.to_le_bytes().to_vec();
-        for (tag, id) in [(1, u32::MAX), (2, self.random.u32(1..99)), (4, u32::MAX), (16, u32::MAX), (32, u32::MAX)] {
+        for (tag, id) in
+            [(1, u32::MAX), (2, self.random.u32(1..99)), (4, u32::MAX), (16, u32::MAX), (32, u32::MAX)]
+        {
             acl.extend([tag, 0, self.random.u8(..8), 0]);
             acl.extend(id.to_le_bytes());
         }
@@ -116,7 +127,8 @@ fn random_trees_mount_equal_to_their_bundles() {
         // In a split, which holds more xattrs than ext4 does.
         let split = format!("mnt/repos/r/diamonds/{seed}/splits/s");
         fs::create_dir_all(host.path(&split)).unwrap();
-        Grower { random: Rng::with_seed(seed), entries_left: 250, leaves: Vec::new() }.fill(&host.path(&split), 0);
+        Grower { random: Rng::with_seed(seed), entries_left: 250, leaves: Vec::new() }
+            .fill(&host.path(&split), 0);
         let id = host.ok(&format!("commit {split} -m test"));
         assert_mounts_as_its_bundle(&host, &id, &format!("seed {seed}"));
     }

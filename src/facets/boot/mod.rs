@@ -19,6 +19,7 @@ mod manifest;
 mod mirror;
 mod place;
 mod publish;
+mod root;
 mod rule;
 mod served;
 mod signature;

@@ -96,7 +96,7 @@ pub(super) fn for_each_chunk(
 }
 
 /// Collects extents into a chunk list, joining holes that windows cut in two.
-struct Assembler {
+pub(super) struct Assembler {
     list: ListBuilder<Extent>,
     last: Option<Extent>,
     several: bool,
@@ -105,11 +105,11 @@ struct Assembler {
 }
 
 impl Assembler {
-    fn new() -> Self {
+    pub(super) fn new() -> Self {
         Self { list: ListBuilder::new(), last: None, several: false, size: 0, data_bytes: 0 }
     }
 
-    fn extend(&mut self, writer: &Writer, extents: Vec<Extent>) -> Result<()> {
+    pub(super) fn extend(&mut self, writer: &Writer, extents: Vec<Extent>) -> Result<()> {
         for extent in extents {
             self.size += extent.len;
             self.data_bytes += extent.chunk.map_or(0, |_| extent.len);
@@ -125,7 +125,7 @@ impl Assembler {
         Ok(())
     }
 
-    fn finish(mut self, writer: &Writer, digest: Digest) -> Result<Content> {
+    pub(super) fn finish(mut self, writer: &Writer, digest: Digest) -> Result<Content> {
         let Some(last) = self.last.filter(|last| self.several || last.chunk.is_none()) else {
             return Ok(Content { size: self.size, digest, chunks: None });
         };
@@ -218,9 +218,15 @@ impl Writer {
             }
             return Ok(Content { size: bytes.len() as u64, digest, chunks: None });
         }
-        let (mut file, (pieces, _)) = (Assembler::new(), Cutter { sizes, in_hole: false }.cut(bytes, true));
-        file.extend(self, self.put_pieces(bytes, &pieces)?)?;
+        let mut file = Assembler::new();
+        file.extend(self, self.put_extents(bytes)?)?;
         file.finish(self, digest)
+    }
+
+    /// Stores the chunks of `bytes`, and no list of them.
+    pub(super) fn put_extents(&self, bytes: &[u8]) -> Result<Vec<Extent>> {
+        let (pieces, _) = Cutter { sizes: self.chunk_sizes(), in_hole: false }.cut(bytes, true);
+        self.put_pieces(bytes, &pieces)
     }
 
     /// Stores a file of any size in bounded memory. `expected_len` only sizes a buffer.

@@ -28,6 +28,7 @@ mod ranged;
 mod reader;
 mod rebuild;
 mod reusable;
+mod splice;
 mod stream;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -44,5 +45,6 @@ pub(crate) use ids::{Class, Digest, INDEXES_DIR, IndexId, PACKS_DIR, PackId, Wri
 pub(crate) use memory::MemoryCache;
 pub(crate) use pages::{Item, ListBuilder, Page, Sink};
 pub(crate) use reader::Reader;
+pub(crate) use splice::Splice;
 pub(crate) use stream::ChunkStream;
 pub(crate) use writer::Writer;

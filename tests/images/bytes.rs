@@ -21,12 +21,15 @@ fn the_bytes_are_those_of_every_release() {
     let host = new_host();
     upload_members(&host, EVERY_RULE);
     host.ok(EXPORT);
-    assert_eq!(digest_of(&host, "image"), "PIN1");
+    assert_eq!(digest_of(&host, "image"), "4f6a35bba5be4e1fceb50b368c08450fe11f748b79c9d7cd014c2f9c0f38ed94");
     host.script("rm -r store state; cp -r $FROZEN store")
         .env("FROZEN", in_checkout("fixtures/v1/store"))
         .ok();
     let _mount = host.mount("mnt", "--read-only");
-    assert_eq!(digest_of(&host, &format!("{IMAGES}/rich.erofs")), "PIN2");
+    assert_eq!(
+        digest_of(&host, &format!("{IMAGES}/rich.erofs")),
+        "f6c9ba2335822fa8fb8092a7860cdfc0468fb0bcac6a41266da5365cdf3723b2"
+    );
 }
 
 #[test]

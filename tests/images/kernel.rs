@@ -6,8 +6,9 @@ use crate::support::Host;
 
 /// Checks a bundle's image, mounts it on `image`, and runs `script` with the bundle's own path in `$bundle`.
 fn with_image(host: &Host, id: &str, script: &str) -> String {
+    // fsck.erofs takes over 8 KiB of stack for each level of directories.
     let prelude = format!(
-        "set -o pipefail; bundle=mnt/repos/r/bundles/{id}; mkdir -p image
+        "set -o pipefail; ulimit -s 65536; bundle=mnt/repos/r/bundles/{id}; mkdir -p image
         fsck.erofs {IMAGES}/{id}.erofs; mount -t erofs -o loop,ro {IMAGES}/{id}.erofs image"
     );
     host.contained_script(&format!("{prelude}\n{script}")).ok()

@@ -8,4 +8,4 @@ mod cpio;
 mod initrd;
 mod kernel;
 
-pub(crate) use initrd::root_items;
+pub(super) use initrd::root_items;

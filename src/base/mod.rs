@@ -1,5 +1,6 @@
 //! Small pieces that every layer uses and that depend on no layer.
 
+pub(crate) mod compression;
 pub(crate) mod error;
 pub(crate) mod failpoint;
 pub(crate) mod files;

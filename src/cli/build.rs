@@ -7,7 +7,6 @@ use serde_json::Value;
 use super::context::Context;
 use super::output::{self, Format, joined};
 use super::progress::Bar;
-use crate::base::parallel::map_requests;
 use crate::base::units::{Time, format_time};
 use crate::facets::build::document::Input;
 use crate::facets::build::record::BuildRef;
@@ -165,7 +164,7 @@ pub(super) enum Command {
     Prune {
         #[command(flatten)]
         stream: StreamArg,
-        /// Keep the newest N
+        /// Keep the newest N, beside those that are tagged
         #[arg(long, value_name = "N")]
         keep: usize,
         /// Print the ids, and delete nothing
@@ -205,11 +204,9 @@ impl Command {
                 fail_with_all(report.refused)
             }
             Self::List { stream: StreamArg { stream }, format } => list(store, &stream, format),
-            Self::Prune { stream: StreamArg { stream }, keep, dry_run: true } => stream::get(store, &stream)?
-                .builds
-                .iter()
-                .skip(keep)
-                .try_for_each(|build| output::line(&build.id)),
+            Self::Prune { stream: StreamArg { stream }, keep, dry_run: true } => {
+                stream::get(store, &stream)?.strike(store, keep)?.iter().try_for_each(output::line)
+            }
             Self::Prune { stream: StreamArg { stream }, keep, dry_run: false } => {
                 stream::prune(store, &stream, keep)?.iter().try_for_each(output::line)
             }
@@ -266,8 +263,7 @@ struct BuildRow<'a> {
 
 fn list(store: &Store, name: &StreamName, format: Format) -> Result<()> {
     let stream = stream::get(store, name)?;
-    let waiting =
-        map_requests(&stream.builds, |build| fragment::waiting_artifacts(store, &stream.refs(build)))?;
+    let waiting = fragment::waiting_artifacts(store, &stream)?;
     let rows = stream.builds.iter().zip(waiting).map(|(build, fragments)| BuildRow {
         id: &build.id,
         arches: build.arches(),

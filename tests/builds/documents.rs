@@ -152,3 +152,39 @@ fn a_chain_of_references_is_followed_up_to_the_limit() {
         assert_contains(&create(&host, &whole(json!({})), &flag).fails(2), complaint);
     }
 }
+
+#[test]
+fn a_fragment_from_another_configuration_is_refused() {
+    let host = Host::local();
+    let origin = |mark: &str| {
+        [
+            json!({"ostree-content-checksum": mark}),
+            json!({"coreos-assembler.image-config-checksum": mark}),
+            json!({"coreos-assembler.container-config-git": {"commit": mark}}),
+        ]
+    };
+    create(&host, &origin("ours").into_iter().fold(whole(json!({})), with), "").ok();
+    for (same, other) in origin("ours").into_iter().zip(origin("theirs")) {
+        assert_contains(
+            &extend(&host, "a", &fragment(other), "").fails(4),
+            "is \"theirs\", but the build's is \"ours\"",
+        );
+        extend(&host, "a", &fragment(same), "").ok();
+    }
+}
+
+#[test]
+fn a_schema_that_applies_itself_twice_at_each_level_is_bounded() {
+    let host = Host::local();
+    let nested = |id: &str, depth, leaf: Value| {
+        whole(json!({"buildid": id, "deep": (0..depth).fold(leaf, |inner, _| json!({"deep": inner}))}))
+    };
+    for (id, reference) in [("pointer", "#"), ("anchor", "#top"), ("id", "top.json")] {
+        let twice = json!({"allOf": [{"$ref": reference}, {"$ref": reference}]});
+        let schema = json!({"$id": "https://schemas.example/top.json", "$anchor": "top", "type": "object", "properties": {"deep": twice}});
+        let flags = format!("--schema {}", saved(&host, &schema));
+        assert_contains(&create(&host, &nested(id, 40, json!(1)), &flags).fails(2), "limit of 500000 steps");
+        assert_contains(&create(&host, &nested(id, 2, json!(1)), &flags).fails(2), "at /deep/deep/deep:");
+        create(&host, &nested(id, 40, json!({})), &flags).ok();
+    }
+}

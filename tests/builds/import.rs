@@ -79,14 +79,84 @@ fn a_bad_index_is_refused() {
 }
 
 #[test]
-fn a_file_that_an_existing_build_cannot_gain_is_named() {
+fn a_second_import_takes_what_the_later_steps_of_a_build_made() {
     let host = Host::local();
     write_index(&host, &["8"]);
     let dir = write_build(&host, "8", json!({}));
+    host.write("src/8/release.json", "first");
     host.ok("build import --stream s src");
-    host.write(format!("{dir}/commitmeta.json"), "{}");
-    assert_contains(
-        &warnings(host.cmd("build import --stream s src")),
-        "leaving out src/8/x86_64/commitmeta.json",
-    );
+    let before = meta(&host);
+
+    host.sh(&format!(
+        "gzip {dir}/os.tar; echo signed > {dir}/os.tar.gz.sig; echo second > src/8/release.json"
+    ));
+    let packed = entry("os.tar.gz", std::fs::read(host.path(format!("{dir}/os.tar.gz"))).unwrap());
+    let packed =
+        with(packed, json!({"uncompressed-sha256": entry("", "8")["sha256"], "uncompressed-size": 1}));
+    let later = json!({"images": {"ostree": packed}, "base-oscontainer": {"image": "i"}, "build-url": "u"});
+    let later = with(before.clone(), later);
+    // Without the compressed file, the build keeps the one that it has.
+    let without_file = with(identity_of(&before), json!({"images": later["images"]}));
+    assert_contains(&warnings(extend(&host, "compress", &without_file, "")), "/images/ostree differs");
+    assert_eq!(meta(&host), before);
+
+    host.write(format!("{dir}/meta.json"), later.to_string());
+    assert_eq!(host.ok("build import --stream s src"), "8");
+    assert_eq!(meta(&host), later);
+    assert_eq!(host.ok("build import --stream s src"), "");
+    assert_eq!(warnings(extend(&host, "stale", &before, "")), "");
+    host.ok("gc --grace 0s");
+    host.ok("gc --grace 0s");
+    let _mount = host.mount("mnt", "");
+    host.sh("diff -r -x meta.json src/8 mnt/builds/s/8");
+    assert_eq!(meta(&host), later);
+}
+
+#[test]
+fn tags_are_imported_and_keep_their_builds_until_they_are_dropped() {
+    let host = Host::local();
+    let tag = json!({"name": "tested", "target": "1", "created": "2026-01-01T00:00:00Z"});
+    let import_with = |tags: Value| {
+        let builds = ["3", "2", "1"].map(|id| json!({"id": id, "arches": ["x86_64"]}));
+        host.write(
+            "src/builds.json",
+            json!({"schema-version": "1.0.0", "builds": builds, "tags": tags}).to_string(),
+        );
+        host.ok("build import --stream s src");
+    };
+    ["1", "2", "3"].iter().for_each(|id| drop(write_build(&host, id, json!({}))));
+    import_with(json!([tag]));
+    assert_eq!(host.ok("build prune --stream s --keep 1 --dry-run"), "2");
+    assert_eq!(host.ok("build prune --stream s --keep 1"), "2");
+    let _mount = host.mount("mnt", "");
+    let shown: Value = serde_json::from_str(&host.sh("cat mnt/builds/s/builds.json")).unwrap();
+    assert_eq!((&shown["tags"], ids(&host)), (&json!([tag]), vec!["3".to_owned(), "1".to_owned()]));
+    import_with(json!([]));
+    assert_eq!(host.ok("build prune --stream s --keep 1"), "2\n1");
+}
+
+#[test]
+fn an_odd_entry_is_named_and_holds_no_other_up() {
+    let host = Host::local();
+    write_index(&host, &["3", "2~rc1", "1"]);
+    ["1", "3"].iter().for_each(|id| drop(write_build(&host, id, json!({}))));
+    assert_contains(&host.fails(2, "build import --stream s src"), "leaving out the build \"2~rc1\"");
+    assert_eq!(ids(&host), ["3", "1"]);
+}
+
+#[test]
+fn a_compressed_image_must_unpack_to_what_is_listed() {
+    let host = Host::local();
+    host.sh("printf disk > disk; xz -k disk; gzip -k disk; python3 -c \"import zipfile as z; z.ZipFile('disk.zip', 'w', 8).write('disk')\"");
+    host.sh("head -c 40 disk.xz > cut.xz");
+    let create_with = |file: &str, plain: &str| {
+        let listed = entry(file, std::fs::read(host.path(file)).unwrap());
+        let listed = with(listed, json!({"uncompressed-sha256": entry("", plain)["sha256"]}));
+        create(&host, &whole(json!({"buildid": file, "images": {"metal": listed}})), "")
+    };
+    for file in ["disk.xz", "disk.gz", "disk.zip"] {
+        assert_contains(&create_with(file, "other").fails(2), "has uncompressed-sha256");
+        create_with(file, "disk").ok();
+    }
+    assert_contains(&create_with("cut.xz", "disk").fails(2), "cannot unpack");
 }

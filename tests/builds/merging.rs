@@ -182,3 +182,17 @@ fn the_fragment_that_the_mount_shows_wins_and_force_can_go_back() {
         assert_eq!(meta(&host)["amis"][0]["hvm"], *ids.last().unwrap());
     }
 }
+
+#[test]
+fn a_fragment_is_placed_last_without_reading_those_of_other_artifacts() {
+    let host = host_with_build(Backend::Local, DELAYED);
+    let regions: Vec<_> = (0..12).rev().map(|number| format!("r{number}")).collect();
+    for region in &regions {
+        extend(&host, region, &fragment(json!({"amis": [{"name": region}]})), "")
+            .env("FACETFS_STORE_TRACE", host.path("trace"))
+            .ok();
+    }
+    // Each writer reads its own key once, before it writes it.
+    assert_eq!(host.sh("grep -c '^get builds/.*/fragments/' trace"), "12");
+    assert_eq!(merge(&host, "").ok(), regions.join("\n"));
+}

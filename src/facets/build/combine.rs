@@ -4,11 +4,15 @@ use std::collections::{BTreeSet, HashMap};
 
 use serde_json::{Map, Value};
 
-use super::document::{Document, IMAGES};
+use super::document::{Document, IMAGES, UNCOMPRESSED_SHA256};
 use super::json::pointer;
 use super::schema::Schema;
 use crate::Result;
 use crate::base::id::{derive_bytes, hex_id};
+use crate::storage::tree::FileName;
+
+/// coreos-assembler changes it with every write.
+const META_STAMP: &str = "coreos-assembler.meta-stamp";
 
 hex_id!(
     /// A digest of a value and its place, which a merge has since replaced.
@@ -27,6 +31,10 @@ pub(super) struct Rules<'a> {
     pub(super) schema: &'a Schema,
     pub(super) artifact: &'a str,
     pub(super) force: bool,
+    /// Whether the document is a `meta.json` that is imported again, which later steps of its build have added to.
+    pub(super) is_later_state: bool,
+    /// Whether the file with this name comes with the document.
+    pub(super) is_supplied: &'a dyn Fn(&FileName) -> bool,
     pub(super) superseded: &'a BTreeSet<Superseded>,
 }
 
@@ -46,14 +54,16 @@ pub(super) fn combine(stored: &Document, given: &Document, rules: &Rules<'_>) ->
     for (key, value) in given.entries() {
         if key == IMAGES {
             for (name, image) in value.as_object().into_iter().flatten() {
-                joiner.value(&mut result[IMAGES][name], image, name, &pointer("/images", name));
+                joiner.image(&mut result[IMAGES][name], image, name);
             }
         } else if rules.schema.is_cloud_key(key, value) {
             match (&mut result[key], value) {
                 (Value::Array(list), Value::Array(given)) => joiner.regions(list, given, key),
                 (slot, _) => joiner.value(slot, value, key, &pointer("", key)),
             }
-        } else if result.get(key) != Some(value) {
+        } else if rules.is_later_state && (result.get(key).is_none() || key == META_STAMP) {
+            result[key] = value.clone();
+        } else if result.get(key) != Some(value) && key != META_STAMP {
             left_out.push(key.as_str());
         }
     }
@@ -93,6 +103,27 @@ struct Joiner<'a> {
 }
 
 impl Joiner<'_> {
+    /// An image may come again with the same bytes, compressed in another way.
+    fn image(&mut self, slot: &mut Value, given: &Value, name: &str) {
+        let place = pointer("/images", name);
+        let sum = |entry: &Value, key| entry[key].as_str().map(str::to_ascii_lowercase);
+        let plain_sum = |entry: &Value| sum(entry, UNCOMPRESSED_SHA256).or(sum(entry, "sha256"));
+        let is_repacked = plain_sum(slot) == plain_sum(given) && sum(slot, "sha256") != sum(given, "sha256");
+        if is_repacked && self.rules.superseded.contains(&Superseded::of(&place, given)) && !self.rules.force
+        {
+            // It is from a copy of meta.json that was taken before the image was compressed.
+            return;
+        }
+        let file = given["path"].as_str().and_then(|path| FileName::new(path).ok());
+        let is_step = self.rules.is_later_state || slot.get(UNCOMPRESSED_SHA256).is_none();
+        // Without the new file, the build would lose the bytes that it has.
+        if is_repacked && is_step && file.is_some_and(|file| (self.rules.is_supplied)(&file)) {
+            self.superseded.push(Superseded::of(&place, &std::mem::replace(slot, given.clone())));
+        } else {
+            self.value(slot, given, name, &place);
+        }
+    }
+
     /// `slot` is null where nothing is stored. `name` is that of the image or the cloud.
     fn value(&mut self, slot: &mut Value, given: &Value, name: &str, place: &str) {
         if slot.is_null() {
@@ -188,7 +219,14 @@ mod tests {
 
     fn join(stored: Value, given: Value, force: bool) -> Combined {
         let schema = Schema::built_in();
-        let rules = Rules { schema: &schema, artifact: "a", force, superseded: &BTreeSet::new() };
+        let rules = Rules {
+            schema: &schema,
+            artifact: "a",
+            force,
+            is_later_state: false,
+            is_supplied: &|_| false,
+            superseded: &BTreeSet::new(),
+        };
         combine(&document(true, stored), &document(false, given), &rules).unwrap()
     }
 

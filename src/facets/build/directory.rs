@@ -1,4 +1,4 @@
-//! What `<id>/<arch>/` holds: `meta.json`, the fragments that wait, and the files of both.
+//! What `<id>/<arch>/` holds: `meta.json`, the fragments that wait, and the files of both. And what lies beside it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,13 +6,13 @@ use std::sync::Arc;
 use super::document::Document;
 use super::files;
 use super::fragment::{self, Fragment};
-use super::name::META_JSON;
+use super::name::{BUILD_FILES_DIR, META_JSON};
 use super::record::{Build, BuildRef};
 use crate::Result;
 use crate::base::units::Time;
 use crate::storage::cas::{Cas, IndexId};
 use crate::storage::store::Store;
-use crate::storage::tree::{FileName, Node, Snapshot};
+use crate::storage::tree::{Entry, FileName, Node, Snapshot};
 
 pub(crate) enum Item {
     Text(String, Time),
@@ -23,6 +23,32 @@ pub(crate) struct Directory {
     build: Build,
     /// The newest fragment of each artifact, by its file name.
     fragments: BTreeMap<String, Fragment>,
+}
+
+/// The files beside the directories of a build's architectures. Where these differ, the latest change counts.
+pub(crate) fn files_beside(
+    store: &Store,
+    cas: &Arc<Cas>,
+    arches: &[BuildRef],
+) -> Result<BTreeMap<String, Item>> {
+    let records: Vec<Build> = store.read_all(&arches.iter().map(BuildRef::key).collect::<Vec<_>>())?;
+    let mut dirs = Vec::new();
+    for Build { snapshot, .. } in &records {
+        let found = snapshot.reader(cas).lookup(&snapshot.tree.dir, BUILD_FILES_DIR.as_bytes())?;
+        dirs.extend(found.and_then(|node| Some((node.meta.mtime, *node.body.as_dir()?, snapshot))));
+    }
+    dirs.sort_by_key(|(stored, ..)| *stored);
+    let mut files = BTreeMap::new();
+    for (_, dir, snapshot) in dirs {
+        for entry in snapshot.reader(cas).entries(&dir) {
+            let Entry { name, node } = entry?;
+            files.insert(
+                String::from_utf8_lossy(name.as_bytes()).into_owned(),
+                Item::Stored(node, snapshot.hints.clone()),
+            );
+        }
+    }
+    Ok(files)
 }
 
 impl Directory {
@@ -61,7 +87,8 @@ impl Directory {
         let Ok(file) = FileName::new(name) else { return Ok(None) };
         let find = |snapshot: &Snapshot| -> Result<_> {
             let node = snapshot.reader(cas).lookup(&snapshot.tree.dir, file.as_bytes())?;
-            Ok(node.map(|node| Item::Stored(node, snapshot.hints.clone())))
+            let is_shown = |node: &Node| name != BUILD_FILES_DIR || node.body.as_dir().is_none();
+            Ok(node.filter(is_shown).map(|node| Item::Stored(node, snapshot.hints.clone())))
         };
         if let Some(item) = find(&self.build.snapshot)? {
             return Ok(Some(item));

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
-use chrono::DateTime;
+use chrono::{DateTime, NaiveDate, NaiveDateTime};
 use serde_json::Value;
 
 use super::json;
@@ -18,6 +18,13 @@ use crate::{Error, Result};
 pub(super) const IMAGES: &str = "images";
 /// Documents that agree on these describe the same build.
 const IDENTITY: [&str; 3] = ["buildid", "name", "ostree-commit"];
+/// Documents that both have one of these, as JSON Pointers, must agree on it too.
+const ORIGIN: [&str; 3] = [
+    "/ostree-content-checksum",
+    "/coreos-assembler.image-config-checksum",
+    "/coreos-assembler.container-config-git/commit",
+];
+pub(super) const UNCOMPRESSED_SHA256: &str = "uncompressed-sha256";
 const BASEARCH: &str = "coreos-assembler.basearch";
 const DELAYED_MERGE: &str = "coreos-assembler.delayed-meta-merge";
 
@@ -29,6 +36,9 @@ pub(super) struct Image {
     /// In lower case.
     pub(super) sha256: String,
     pub(super) size: Option<u64>,
+    /// Of what a compressed file unpacks to.
+    pub(super) uncompressed_sha256: Option<String>,
+    pub(super) uncompressed_size: Option<u64>,
 }
 
 #[derive(Clone, Debug)]
@@ -110,7 +120,7 @@ impl Document {
     pub(super) fn built(&self) -> Option<Time> {
         ["coreos-assembler.build-timestamp", "ostree-timestamp"]
             .iter()
-            .find_map(|key| Some(DateTime::parse_from_rfc3339(self.value[key].as_str()?).ok()?.to_utc()))
+            .find_map(|key| parse_timestamp(self.value[key].as_str()?))
     }
 
     /// Whether it is a copy of `meta.json`, and so also repeats what its writer did not touch.
@@ -131,13 +141,31 @@ impl Document {
     }
 
     pub(super) fn check_same_build(&self, other: &Self) -> Result<()> {
-        let Some(key) = IDENTITY.iter().find(|key| self.value[key] != other.value[key]) else {
+        let both = |place: &str| {
+            Some((place[1..].to_owned(), self.value.pointer(place)?, other.value.pointer(place)?))
+        };
+        let mut compared = IDENTITY
+            .iter()
+            .map(|key| format!("/{key}"))
+            .chain(ORIGIN.map(String::from))
+            .filter_map(|place| both(&place));
+        let Some((key, stored, given)) = compared.find(|(_, stored, given)| stored != given) else {
             return Ok(());
         };
-        let (stored, given) = (&self.value[key], &other.value[key]);
         Err(Error::conflict(format!("its {key} is {given}, but the build's is {stored}"))
             .hint("it describes another build: check the stream, the build and the architecture"))
     }
+}
+
+/// ISO 8601 as tools really write it. With no offset, it is in UTC.
+fn parse_timestamp(text: &str) -> Option<Time> {
+    let text = text.trim().to_ascii_uppercase().replace(" UTC", "Z").replacen(' ', "T", 1).replace(' ', "");
+    let in_form = |form: &str| match DateTime::parse_from_str(&text, &format!("{form}%#z")) {
+        Ok(time) => Some(time.to_utc()),
+        Err(_) => Some(NaiveDateTime::parse_from_str(&text, form).ok()?.and_utc()),
+    };
+    let timed = ["%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%dT%H:%M", "%Y%m%dT%H%M%S"].into_iter().find_map(in_form);
+    timed.or_else(|| Some(NaiveDate::parse_from_str(&text, "%Y-%m-%d").ok()?.and_hms_opt(0, 0, 0)?.and_utc()))
 }
 
 fn images_of(document: &Value) -> Result<BTreeMap<FileName, Image>> {
@@ -152,7 +180,13 @@ fn images_of(document: &Value) -> Result<BTreeMap<FileName, Image>> {
                 .ok_or_else(|| invalid(&json::pointer(&at, "size"), "it must be a count of bytes"))
         });
         let sha256 = string_at(entry, &at, "sha256")?.to_ascii_lowercase();
-        let mut image = Image { name: name.clone(), sha256, size: size.transpose()? };
+        let mut image = Image {
+            name: name.clone(),
+            sha256,
+            size: size.transpose()?,
+            uncompressed_sha256: entry[UNCOMPRESSED_SHA256].as_str().map(str::to_ascii_lowercase),
+            uncompressed_size: byte_count(&entry["uncompressed-size"]),
+        };
         if let Some(other) = images.get(&file) {
             if other.sha256 != image.sha256 || other.size.zip(image.size).is_some_and(|(a, b)| a != b) {
                 return Err(invalid(&at, format!("image {:?} has other bytes at {file}", other.name)));
@@ -185,6 +219,10 @@ pub(crate) struct Input {
 }
 
 impl Input {
+    pub(super) fn supplies(&self, file: &FileName) -> bool {
+        self.dir.join(file.as_os_str()).exists()
+    }
+
     /// Without `dir`, images are beside the document.
     pub(crate) fn read(path: &Path, dir: Option<&Path>) -> Result<Self> {
         // A mistyped directory must not pass for one that supplies no image.
@@ -194,5 +232,29 @@ impl Input {
             origin: show_path(path),
             dir: dir.or(path.parent()).map(Path::to_owned).unwrap_or_default(),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_timestamp_is_read_in_each_usual_spelling() {
+        let expected = DateTime::parse_from_rfc3339("2024-01-02T03:04:00Z").unwrap().to_utc();
+        for text in [
+            "2024-01-02T03:04:00Z",
+            "2024-01-02t03:04:00.000z",
+            "2024-01-02T04:04:00+0100",
+            "2024-01-02T04:04:00+01",
+            "2024-01-01 22:04:00 -05:00",
+            "2024-01-02 03:04:00 UTC",
+            "2024-01-02T03:04",
+            "20240102T030400Z",
+        ] {
+            assert_eq!(parse_timestamp(text), Some(expected), "{text}");
+        }
+        assert_eq!(parse_timestamp("2024-01-02").unwrap().to_rfc3339(), "2024-01-02T00:00:00+00:00");
+        assert_eq!(parse_timestamp("yesterday"), None);
     }
 }

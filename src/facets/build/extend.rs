@@ -11,7 +11,6 @@ use super::record::{Build, BuildRef};
 use super::schema::Schema;
 use super::stream;
 use crate::base::failpoint::failpoint;
-use crate::base::id::Token;
 use crate::base::progress::Progress;
 use crate::base::units::now;
 use crate::storage::cas::Writer;
@@ -29,7 +28,14 @@ pub(crate) fn extend(
     force: bool,
     progress: &Progress,
 ) -> Result<()> {
-    Extension::plan(host, build, artifact, input, force)?.store(progress)
+    Extension::plan(host, build, artifact, input, Manner { force, is_later_state: false })?.store(progress)
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Manner {
+    pub(super) force: bool,
+    /// For a `meta.json` that is imported again. It never waits.
+    pub(super) is_later_state: bool,
 }
 
 /// A document that would merge into the build as that was a moment ago.
@@ -39,13 +45,15 @@ pub(super) struct Extension<'a> {
     artifact: &'a ArtifactName,
     input: &'a Input,
     force: bool,
-    pub(super) delayed: bool,
+    is_later_state: bool,
+    delayed: bool,
     record: Build,
     schema: Schema,
     stored: Contents,
     preview: Combined,
-    /// The fragments that were waiting.
+    /// The artifact's fragments that were waiting.
     earlier: Vec<Fragment>,
+    sequence: u64,
 }
 
 impl<'a> Extension<'a> {
@@ -54,19 +62,41 @@ impl<'a> Extension<'a> {
         build: &'a BuildRef,
         artifact: &'a ArtifactName,
         input: &'a Input,
-        force: bool,
+        Manner { force, is_later_state }: Manner,
     ) -> Result<Self> {
-        let mut earlier = fragment::waiting(&host.store, build)?.fragments;
+        let (mut earlier, sequence) = fragment::waiting_for(&host.store, build, artifact)?;
         let record = build.get(&host.store)?;
         let (schema, stored) = record.open(&host.cas)?;
-        let rules = Rules { schema: &schema, artifact, force, superseded: &record.superseded };
+        let is_supplied = &|file: &FileName| input.supplies(file);
+        let rules = Rules {
+            schema: &schema,
+            artifact,
+            force,
+            is_later_state,
+            is_supplied,
+            superseded: &record.superseded,
+        };
         let preview = combine(&stored.document, &input.document, &rules)
             .map_err(|error| error.context(&input.origin))?;
-        let delayed = stored.document.delays_merge();
+        let delayed = stored.document.delays_merge() && !is_later_state;
         if delayed {
             earlier.retain(|fragment| !record.merged.contains(&fragment.id));
         }
-        Ok(Self { host, build, artifact, input, force, delayed, record, schema, stored, preview, earlier })
+        Ok(Self {
+            host,
+            build,
+            artifact,
+            input,
+            force,
+            is_later_state,
+            delayed,
+            record,
+            schema,
+            stored,
+            preview,
+            earlier,
+            sequence,
+        })
     }
 
     fn need(&self, file: &FileName, image: &Image) -> Need {
@@ -92,7 +122,7 @@ impl<'a> Extension<'a> {
             self.preview.document.lists(file, image)
                 && !self.stored.files.contains_key(file)
                 && !held.as_ref().is_some_and(|held| held.contains_key(file))
-                && self.input.dir.join(file.as_os_str()).exists()
+                && self.input.supplies(file)
         };
         let has_entries = same.is_none() && self.preview.document.text() != self.stored.document.text();
         Ok(has_entries || given.images().iter().any(supplies))
@@ -109,12 +139,13 @@ impl<'a> Extension<'a> {
         files::after_merge(&self.stored, &given, &self.preview.document, self.force)
             .map_err(|error| error.context(&self.input.origin))?;
         let fragment = Fragment {
-            id: Token::random(),
+            id: fragment::new_id(self.sequence),
             build: self.build.name.clone(),
             artifact: self.artifact.clone(),
-            sequence: self.earlier.last().map_or(0, |last| last.sequence + 1),
+            sequence: self.sequence,
             stored: now(),
             force: self.force,
+            is_later_state: self.is_later_state,
             snapshot: Snapshot::of(&writer, files::store(&writer, given.files)?)?,
             meta: given.document.text().to_owned(),
         };
@@ -138,8 +169,7 @@ impl<'a> Extension<'a> {
 
     fn warn_of_waiting(&self) {
         self.warn_of_preview();
-        let differs =
-            |other: &Fragment| other.artifact == *self.artifact && other.meta != self.input.document.text();
+        let differs = |other: &Fragment| other.meta != self.input.document.text();
         if !self.force && self.earlier.iter().any(differs) {
             tracing::warn!(
                 "an earlier fragment for {} is waiting: where the two differ it wins, unless --force is used",
@@ -150,8 +180,7 @@ impl<'a> Extension<'a> {
 
     /// Also merges what a killed run for the same artifact has left. Gives the reason for a refusal.
     fn merge(&self, writer: &Writer, fragment: Fragment) -> Result<Option<Error>> {
-        let left = self.earlier.iter().filter(|other| other.artifact == *self.artifact).cloned();
-        let fragments: Vec<_> = left.chain([fragment]).collect();
+        let fragments: Vec<_> = self.earlier.iter().cloned().chain([fragment]).collect();
         match merge_fragments(writer, self.build, &fragments, false)?.pop() {
             Some(Outcome::Refused(error)) => return Ok(Some(error.context(&self.input.origin))),
             // The process that merged it got the warnings, and this user needs them too.
@@ -163,7 +192,9 @@ impl<'a> Extension<'a> {
 
     fn warn_against(&self, merged: &Document) {
         let (schema, superseded) = (&self.schema, &self.record.superseded);
-        let rules = Rules { schema, artifact: self.artifact, force: false, superseded };
+        let (artifact, is_later_state) = (self.artifact, self.is_later_state);
+        let rules =
+            Rules { schema, artifact, force: false, is_later_state, is_supplied: &|_| false, superseded };
         if let Ok(combined) = combine(merged, &self.input.document, &rules) {
             warn(&self.input.origin, &combined.warnings);
         }

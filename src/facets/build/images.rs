@@ -6,8 +6,9 @@ use std::path::Path;
 
 use sha2::Digest;
 
-use super::document::{Image, Input};
+use super::document::{Image, Input, UNCOMPRESSED_SHA256};
 use super::files::Files;
+use crate::base::compression::decompress;
 use crate::base::error::IoContext;
 use crate::base::files::{SparseReader, open_to_read};
 use crate::base::hashing::Hashing;
@@ -86,8 +87,52 @@ fn store(writer: &Writer, file: &File, path: &Path, image: &Image, progress: &Pr
     if sha256 != image.sha256 {
         return Err(image.mismatch(&shown, "sha256", &sha256, &image.sha256));
     }
+    if let Some(listed) = &image.uncompressed_sha256 {
+        check_uncompressed(file, &shown, image, listed, progress)?;
+    }
     progress.add_file();
     Ok(Node::new(Meta::plain(0o644, metadata.modified().at("upload", path)?.into()), Body::File(content)))
+}
+
+/// Reads the file a second time, and so checks its own sha256 again.
+fn check_uncompressed(
+    file: &File,
+    shown: &str,
+    image: &Image,
+    listed: &str,
+    progress: &Progress,
+) -> Result<()> {
+    let mut packed = Hashing::new(SparseReader::new(file, |_| progress.check_stop()));
+    let mut unpacked = Hashing::new(io::sink());
+    let limit = image.uncompressed_size.map_or(u64::MAX, |size| size.saturating_add(1));
+    let read = unpack(&mut packed).and_then(|source| io::copy(&mut source.take(limit), &mut unpacked));
+    progress.check_stop()?;
+    read.and_then(|_| io::copy(&mut packed, &mut io::sink())).map_err(|cause| {
+        Error::bad_input(format!("cannot unpack {shown}: {cause}")).hint("supply the whole file")
+    })?;
+    let (own, sha256) = (hex::encode(packed.hasher.finalize()), hex::encode(unpacked.hasher.finalize()));
+    if own != image.sha256 {
+        return Err(image.mismatch(shown, "sha256", &own, &image.sha256));
+    }
+    if let Some(size) = image.uncompressed_size.filter(|size| *size != unpacked.size) {
+        let actual = if unpacked.size > size { format!("above {size}") } else { unpacked.size.to_string() };
+        return Err(image.mismatch(shown, "an uncompressed size", &actual, &size.to_string()));
+    }
+    if sha256 == listed { Ok(()) } else { Err(image.mismatch(shown, UNCOMPRESSED_SHA256, &sha256, listed)) }
+}
+
+/// Also a zip file of one deflated member, which `cosa compress` makes for Hyper-V.
+fn unpack<'a>(source: &'a mut dyn Read) -> io::Result<Box<dyn Read + 'a>> {
+    const ZIP_HEADER_BYTES: u64 = 30;
+    let (mut source, mut head) = (decompress(source)?, Vec::new());
+    source.by_ref().take(ZIP_HEADER_BYTES).read_to_end(&mut head)?;
+    let [b'P', b'K', 3, 4, _, _, _, _, 8, 0, .., name_low, name_high, extra_low, extra_high] = head[..]
+    else {
+        return Ok(Box::new(io::Cursor::new(head).chain(source)));
+    };
+    let skipped = [[name_low, name_high], [extra_low, extra_high]].map(u16::from_le_bytes).map(u64::from);
+    io::copy(&mut source.by_ref().take(skipped[0] + skipped[1]), &mut io::sink())?;
+    Ok(Box::new(flate2::read::DeflateDecoder::new(source)))
 }
 
 impl Image {

@@ -1,16 +1,13 @@
 //! Reads a coreos-assembler `builds/` directory into a stream. Running it again adds what is new.
 
-use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::create::NewBuild;
-use super::directory::Directory;
 use super::document::Input;
-use super::extend::Extension;
-use super::files::Files;
+use super::extend::{Extension, Manner};
 use super::json;
 use super::name::{
     Arch, ArtifactName, BUILDS_DIR, BUILDS_JSON, BuildId, META_JSON, StreamName, artifact_of_file,
@@ -18,19 +15,19 @@ use super::name::{
 use super::record::BuildRef;
 use super::schema::Schema;
 use super::stream::{self, Place};
+use super::tags::{self, Tag};
+use super::unlisted::{Entries, Unlisted, entries_of};
 use crate::base::error::IoContext;
 use crate::base::progress::Progress;
 use crate::base::text::show_path;
 use crate::storage::cas::Writer;
 use crate::storage::host::Host;
-use crate::storage::transfer::{Source, UploadOptions, upload_file};
-use crate::storage::tree::{Body, FileName, Node};
 use crate::{Error, ErrorKind, Result};
 
 #[derive(Deserialize)]
 struct Index {
     /// Newest first.
-    builds: Vec<IndexEntry>,
+    builds: Vec<Value>,
     #[serde(default)]
     tags: Option<Vec<Value>>,
 }
@@ -69,16 +66,29 @@ pub(crate) fn import(
     let nested = dir.join(BUILDS_DIR);
     let dir = [dir, &nested].into_iter().find(|dir| dir.join(BUILDS_JSON).exists()).unwrap_or(dir);
     let index = json::read(&dir.join(BUILDS_JSON), parse_index)?;
-    if index.tags.is_some_and(|tags| !tags.is_empty()) {
-        tracing::warn!("the tags in {BUILDS_JSON} are left out");
-    }
-    let ids: Vec<_> = index.builds.iter().map(|build| build.id.clone()).collect();
     let mut importer = Importer { host, stream, schema, progress, report: Report::default() };
-    for (at, build) in index.builds.iter().enumerate().rev() {
+    let in_index = |error: Error| error.context(show_path(&dir.join(BUILDS_JSON)));
+    let mut builds = Vec::new();
+    for entry in &index.builds {
+        let parsed = IndexEntry::deserialize(entry).map_err(|cause| {
+            Error::bad_input(format!("leaving out the build {}: {cause}", entry.get("id").unwrap_or(entry)))
+                .hint("correct its entry")
+        });
+        builds.extend(importer.tolerate(parsed.map_err(in_index))?);
+    }
+    let ids: Vec<_> = builds.iter().map(|build| build.id.clone()).collect();
+    // Before the builds, so that no prune meets one of them without its tag.
+    if let Some(entries) = index.tags {
+        let mut tags = Vec::new();
+        for entry in &entries {
+            tags.extend(importer.tolerate(Tag::from_entry(entry).map_err(in_index))?);
+        }
+        tags::set(&host.store, stream, &tags, &ids.iter().map(|id| &**id).collect())?;
+    }
+    for (at, build) in builds.iter().enumerate().rev() {
         for arch in &build.arches {
-            let dir = dir.join(&*build.id).join(&**arch);
             let place = Place::Between { newer: &ids[..at], older: &ids[at + 1..] };
-            let result = importer.build(&dir, &build.id, arch, place);
+            let result = importer.build(&dir.join(&*build.id), build, arch, place);
             importer.tolerate(result)?;
         }
     }
@@ -106,8 +116,9 @@ impl Importer<'_> {
         }
     }
 
-    fn build(&mut self, dir: &Path, id: &BuildId, arch: &Arch, place: Place<'_>) -> Result<()> {
+    fn build(&mut self, build_dir: &Path, entry: &IndexEntry, arch: &Arch, place: Place<'_>) -> Result<()> {
         self.progress.check_stop()?;
+        let (id, dir) = (&entry.id, build_dir.join(&**arch));
         let meta = dir.join(META_JSON);
         // A fetched directory lists every build of its source, and holds only a few.
         if !meta.try_exists().at_input("read", &meta)? {
@@ -126,34 +137,39 @@ impl Importer<'_> {
             ))
             .hint("correct it, or rename the build's directory and its entry in builds.json"));
         }
-        let (fragments, mut others) = self.scan(dir)?;
+        let (fragments, mut own) = self.scan(&dir)?;
         let inputs = || fragments.iter().map(|(_, input)| input).chain([&input]);
-        others.retain(|(name, _)| !inputs().any(|input| input.document.images().contains_key(name)));
-        let build =
-            if let Some(build) = stream::get_or_empty(&self.host.store, self.stream)?.find_arch(id, arch) {
-                self.extend(&build, &"import".parse()?, &input, false)?;
-                let shown = Directory::read(&self.host.store, &build)?
-                    .map(|stored| stored.names(&self.host.cas))
-                    .transpose()?
-                    .unwrap_or_default();
-                for (name, _) in others
-                    .iter()
-                    .filter(|(name, _)| !shown.iter().any(|shown| shown.as_bytes() == name.as_bytes()))
-                {
-                    tracing::warn!(
-                        "leaving out {}: build {id} exists, and gains only images that a document lists",
-                        show_path(&dir.join(name.as_os_str()))
-                    );
-                }
-                build
-            } else {
-                let writer = Writer::new(&self.host.cas)?;
-                let build = new.store(&writer, self.upload(&writer, others)?, place, self.progress)?;
+        let images: Vec<_> = inputs().flat_map(|input| input.document.images().keys()).collect();
+        own.retain(|(name, _)| !images.iter().any(|image| image.as_bytes() == name.as_bytes()));
+        let mut of_build = entries_of(build_dir)?;
+        of_build.retain(|(name, path)| {
+            !entry.arches.iter().any(|arch| **arch == **name) && !path.join(META_JSON).exists()
+        });
+        let unlisted = Unlisted { own, of_build };
+        let build = if let Some(build) =
+            stream::get_or_empty(&self.host.store, self.stream)?.find_arch(id, arch)
+        {
+            self.extend(&build, &"import".parse()?, &input, true)?;
+            if !unlisted.is_empty()
+                && unlisted.add_to(&Writer::new(&self.host.cas)?, &build, self.progress)?
+            {
                 self.report.imported.push(id.clone());
-                build
-            };
+            }
+            build
+        } else {
+            if input.document.built().is_none() {
+                tracing::warn!(
+                    "{} has no timestamp that can be read, so it counts as built now",
+                    input.origin
+                );
+            }
+            let writer = Writer::new(&self.host.cas)?;
+            let build = new.store(&writer, unlisted.upload(&writer, self.progress)?, place, self.progress)?;
+            self.report.imported.push(id.clone());
+            build
+        };
         for (artifact, input) in &fragments {
-            let result = self.extend(&build, artifact, input, true);
+            let result = self.extend(&build, artifact, input, false);
             self.tolerate(result)?;
         }
         Ok(())
@@ -164,10 +180,10 @@ impl Importer<'_> {
         build: &BuildRef,
         artifact: &ArtifactName,
         input: &Input,
-        may_wait: bool,
+        is_later_state: bool,
     ) -> Result<()> {
-        let mut extension = Extension::plan(self.host, build, artifact, input, false)?;
-        extension.delayed &= may_wait;
+        let extension =
+            Extension::plan(self.host, build, artifact, input, Manner { force: false, is_later_state })?;
         if !extension.adds_anything()? {
             extension.warn_of_preview();
             return Ok(());
@@ -175,47 +191,18 @@ impl Importer<'_> {
         extension.store(self.progress).map(|()| self.report.imported.push(build.name.id.clone()))
     }
 
-    /// The fragments in a build's directory, and all else but `meta.json` and dot files, such as locks.
-    fn scan(&mut self, dir: &Path) -> Result<(Fragments, Entries)> {
-        let entries = fs::read_dir(dir).and_then(Iterator::collect::<Result<Vec<_>, _>>).at("list", dir)?;
-        let mut names: Vec<_> = entries.iter().map(fs::DirEntry::file_name).collect();
-        names.sort();
+    /// The fragments in an architecture's directory, and all else but `meta.json`.
+    fn scan(&mut self, dir: &Path) -> Result<(Vec<(ArtifactName, Input)>, Entries)> {
         let (mut fragments, mut others) = (Vec::new(), Vec::new());
-        for name in names {
-            let path = dir.join(&name);
-            let Some(name) = name.to_str() else {
-                tracing::warn!("leaving out {}, whose name is not UTF-8", show_path(&path));
-                continue;
-            };
-            if let Some(artifact) = artifact_of_file(name) {
+        for (name, path) in entries_of(dir)? {
+            if let Some(artifact) = artifact_of_file(&name) {
                 let artifact = artifact.parse().map_err(|error: Error| error.context(show_path(&path)));
                 fragments
                     .extend(self.tolerate(artifact.and_then(|name| Ok((name, Input::read(&path, None)?))))?);
-            } else if name != META_JSON && !name.starts_with('.') {
-                others.push((FileName::new(name)?, path));
+            } else if name != META_JSON {
+                others.push((name, path));
             }
         }
         Ok((fragments, others))
     }
-
-    /// Files such as `commitmeta.json`, which no document lists and other tools expect.
-    fn upload(&self, writer: &Writer, entries: Entries) -> Result<Files> {
-        let mut files = Files::new();
-        for (name, path) in entries {
-            let kind = fs::symlink_metadata(&path).at("upload", &path)?.file_type();
-            if kind.is_file() {
-                let (meta, content) = upload_file(writer, &path, self.progress)?;
-                files.insert(name, Node::new(meta, Body::File(content)));
-            } else if kind.is_dir() {
-                let options = UploadOptions { progress: self.progress.clone(), ..UploadOptions::default() };
-                files.insert(name, Source::open(&path)?.upload(writer, &options)?.tree.into());
-            } else {
-                tracing::warn!("leaving out {}, which is neither a file nor a directory", show_path(&path));
-            }
-        }
-        Ok(files)
-    }
 }
-
-type Fragments = Vec<(ArtifactName, Input)>;
-type Entries = Vec<(FileName, PathBuf)>;

@@ -1,5 +1,7 @@
 //! Moves fragments into their build: one compare-and-swap, and then their deletion.
 
+use std::collections::HashMap;
+
 use super::combine::{Rules, combine};
 use super::files::{self, Contents};
 use super::fragment::{self, Fragment, Waiting};
@@ -12,7 +14,7 @@ use crate::base::units::now;
 use crate::storage::cas::Writer;
 use crate::storage::host::Host;
 use crate::storage::store::{Change, Slot};
-use crate::storage::tree::Snapshot;
+use crate::storage::tree::{FileName, Snapshot};
 use crate::{Error, ErrorKind, Result};
 
 #[derive(Default)]
@@ -30,12 +32,12 @@ pub(crate) fn merge(host: &Host, build: &BuildRef, force: bool) -> Result<Report
         return Ok(report);
     }
     // An artifact's newest fragment must win: without force by going first, and with it by going last.
-    let ages: Vec<_> = fragments.iter().map(|fragment| (fragment.artifact.clone(), fragment.id)).collect();
-    fragments.sort_by_cached_key(|fragment| {
-        let turn = ages.iter().position(|(artifact, _)| *artifact == fragment.artifact);
-        let age = ages.iter().position(|(_, id)| *id == fragment.id).unwrap_or(0) as isize;
-        (turn, if force || fragment.force { age + 1 } else { -age })
-    });
+    let (mut turns, mut places) = (HashMap::new(), HashMap::new());
+    for (age, fragment) in (0_isize..).zip(&fragments) {
+        let turn = *turns.entry(&fragment.artifact).or_insert(age);
+        places.insert(fragment.id, (turn, if force || fragment.force { age + 1 } else { -age }));
+    }
+    fragments.sort_by_key(|fragment| places[&fragment.id]);
     // Made after the fragments were read, so that it knows their packs and copies nothing.
     let outcomes = merge_fragments(&Writer::new(&host.cas)?, build, &fragments, force)?;
     for (fragment, outcome) in fragments.into_iter().zip(outcomes) {
@@ -125,7 +127,9 @@ impl<'a> Merging<'a> {
     fn take(&mut self, fragment: &Fragment, force: bool) -> Result<Vec<String>> {
         let given = fragment.contents(self.writer.cas())?;
         let (schema, superseded) = (&self.schema, &self.record.superseded);
-        let rules = Rules { schema, artifact: &fragment.artifact, force, superseded };
+        let (artifact, is_later_state) = (&fragment.artifact, fragment.is_later_state);
+        let is_supplied = &|file: &FileName| given.files.contains_key(file);
+        let rules = Rules { schema, artifact, force, is_later_state, is_supplied, superseded };
         let combined = combine(&self.contents.document, &given.document, &rules)?;
         let files = files::after_merge(&self.contents, &given, &combined.document, force)?;
         let source = fragment.snapshot.reader(self.writer.cas());

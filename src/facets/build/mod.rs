@@ -8,6 +8,7 @@ mod combine;
 pub(crate) mod create;
 pub(crate) mod directory;
 pub(crate) mod document;
+mod effort;
 pub(crate) mod extend;
 mod facet;
 mod files;
@@ -20,6 +21,8 @@ mod name;
 pub(crate) mod record;
 pub(crate) mod schema;
 pub(crate) mod stream;
+mod tags;
+mod unlisted;
 
 pub(crate) use facet::Builds;
 pub(crate) use name::{Arch, ArtifactName, BUILDS_DIR, BUILDS_JSON, BuildId, LATEST, StreamName};

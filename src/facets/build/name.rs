@@ -15,6 +15,9 @@ pub(crate) const LATEST: &str = "latest";
 
 pub(super) const META_JSON: &str = "meta.json";
 
+/// Among the files of an architecture, the directory with those that belong beside the architectures.
+pub(super) const BUILD_FILES_DIR: &str = ".build-files";
+
 name_type!(pub(crate) StreamName, "stream name");
 
 name_type!(pub(crate) BuildId, "build id", check_build_id);

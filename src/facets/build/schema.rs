@@ -6,11 +6,27 @@ use std::path::Path;
 use jsonschema::{ValidationError, Validator};
 use serde_json::Value;
 
-use super::json;
+use super::{effort, json};
 use crate::{Error, Result};
 
-const CLOUD_KEYS: [&str; 9] =
-    ["amis", "aws-winli", "aliyun", "azure", "gcp", "ibmcloud", "powervs", "kubevirt", "s3"];
+/// What the steps after a build's first add to it: where it was published.
+const CLOUD_KEYS: [&str; 15] = [
+    "amis",
+    "aws-winli",
+    "aliyun",
+    "azure",
+    "gcp",
+    "ibmcloud",
+    "powervs",
+    "kubevirt",
+    "s3",
+    "base-oscontainer",
+    "oscontainer",
+    "extensions",
+    "extensions-container",
+    "release-payload",
+    "koji",
+];
 /// Compiling a long chain of references takes far more than linear time.
 const MAX_REFERENCES: usize = 2000;
 /// Each use of a definition reports its own errors, so forty that each use the next twice fill any memory.
@@ -22,6 +38,7 @@ pub(crate) struct Schema {
     /// `None` for the built-in one.
     text: Option<String>,
     validator: Validator,
+    source: Value,
     /// The keys that it names at the top of a document.
     declared: HashSet<String>,
 }
@@ -53,7 +70,7 @@ impl Schema {
             Error::bad_input(format!("not a usable schema: {}", describe(&cause)))
                 .hint("give a JSON Schema in one file: references to URLs and other files are not followed")
         })?;
-        Ok(Self { text: None, validator, declared: declared_keys(&schema) })
+        Ok(Self { text: None, validator, declared: declared_keys(&schema), source: schema })
     }
 
     pub(super) fn text(&self) -> Option<&str> {
@@ -61,15 +78,25 @@ impl Schema {
     }
 
     pub(super) fn check(&self, document: &Value) -> Result<()> {
+        // This remembers what it has checked. The search for errors does not.
+        if self.validator.is_valid(document) {
+            return Ok(());
+        }
+        let schema = if self.text.is_some() { "the build's schema" } else { "the built-in schema" };
+        let refusal = |problems: String| {
+            Error::bad_input(problems).hint(format!("correct the document to fit {schema}"))
+        };
+        if !effort::is_bounded(&self.source, document) {
+            let limit = effort::MAX_STEPS;
+            return Err(refusal(format!(
+                "it does not fit {schema}, and finding where would pass the limit of {limit} steps"
+            )));
+        }
         let mut found = self.validator.iter_errors(document);
         let mut problems: Vec<_> =
             found.by_ref().take(PROBLEMS_SHOWN).map(|cause| describe(&cause)).collect();
         problems.extend(found.next().map(|_| "and more".to_owned()));
-        if problems.is_empty() {
-            return Ok(());
-        }
-        let schema = if self.text.is_some() { "the build's schema" } else { "the built-in schema" };
-        Err(Error::bad_input(problems.join("; ")).hint(format!("correct the document to fit {schema}")))
+        Err(refusal(problems.join("; ")))
     }
 
     /// Whether `key` says where an image was published. A schema cannot mark those, so any key that it

@@ -12,6 +12,7 @@ use serde_json::json;
 use super::json;
 use super::name::{Arch, BUILDS_DIR, BuildId, BuildName, LATEST, StreamName};
 use super::record::{BuildRef, Instance};
+use super::tags::{self, Tag};
 use crate::base::failpoint::failpoint;
 use crate::base::units::{Time, format_time, now};
 use crate::storage::store::{Change, Slot, Store};
@@ -140,12 +141,31 @@ impl Stream {
         }
     }
 
-    pub(crate) fn builds_json(&self) -> Result<String> {
+    pub(super) fn dir(&self) -> String {
+        dir(&self.name)
+    }
+
+    pub(crate) fn builds_json(&self, store: &Store) -> Result<String> {
         let builds: Vec<_> =
             self.builds.iter().map(|build| json!({"id": build.id, "arches": build.arches()})).collect();
-        json::pretty(
-            &json!({"schema-version": "1.0.0", "builds": builds, "timestamp": format_time(self.updated)}),
-        )
+        let mut index =
+            json!({"schema-version": "1.0.0", "builds": builds, "timestamp": format_time(self.updated)});
+        let mut tags = tags::list(store, &self.name)?;
+        tags.retain(|tag| self.listed(&tag.target).is_some());
+        if !tags.is_empty() {
+            index["tags"] = tags.iter().map(Tag::entry).collect::<Result<_>>()?;
+        }
+        json::pretty(&index)
+    }
+
+    /// Takes all but the tagged builds and the newest `keep` others off this copy of the list, and gives their ids.
+    pub(crate) fn strike(&mut self, store: &Store, keep: usize) -> Result<Vec<BuildId>> {
+        let tagged: HashSet<_> = tags::list(store, &self.name)?.into_iter().map(|tag| tag.target).collect();
+        let untagged = self.builds.iter().map(|build| &build.id).filter(|id| !tagged.contains(&***id));
+        let struck: Vec<_> = untagged.skip(keep).cloned().collect();
+        let is_struck: HashSet<_> = struck.iter().collect();
+        self.builds.retain(|build| !is_struck.contains(&build.id));
+        Ok(struck)
     }
 
     fn add(&mut self, build: &BuildRef, built: Time, place: Place<'_>) {
@@ -185,7 +205,7 @@ pub(super) fn enlist(store: &Store, build: &BuildRef, built: Time, place: Place<
     Ok(listed)
 }
 
-/// Deletes all but the newest `keep` builds and gives their ids. It also clears away what killed
+/// Deletes the builds that [`Stream::strike`] names, and gives their ids. It also clears away what killed
 /// commands have left.
 pub(crate) fn prune(store: &Store, name: &StreamName, keep: usize) -> Result<Vec<BuildId>> {
     if store.objects().children(&dir(name))?.is_empty() {
@@ -194,7 +214,7 @@ pub(crate) fn prune(store: &Store, name: &StreamName, keep: usize) -> Result<Vec
     let mut pruned = Vec::new();
     let slot = store.update(&key(name), |slot| {
         let mut stream = Stream::in_slot(slot, name);
-        pruned = stream.builds.split_off(keep.min(stream.builds.len()));
+        pruned = stream.strike(store, keep)?;
         stream.epoch += 1;
         if !pruned.is_empty() {
             stream.updated = now();
@@ -203,7 +223,7 @@ pub(crate) fn prune(store: &Store, name: &StreamName, keep: usize) -> Result<Vec
     })?;
     failpoint("build-prune.struck")?;
     sweep(store, &Stream::in_slot(&slot, name))?;
-    Ok(pruned.into_iter().map(|build| build.id).collect())
+    Ok(pruned)
 }
 
 fn sweep(store: &Store, stream: &Stream) -> Result<()> {

@@ -109,8 +109,7 @@ pub(crate) fn delete_repo(store: &Store, name: &RepoName, forced_by: Option<&Con
         // After each listing, so that a delete that has stalled takes nothing from a new repo of that name.
         let check_same = || match repo::find(store, name)? {
             Some(now) if now.created != doomed.created => {
-                Err(Error::conflict(format!("repo {name} was deleted and made again meanwhile"))
-                    .hint("delete it again if the new one is to go too"))
+                Err(Error::conflict(format!("repo {name} was deleted and made again meanwhile")))
             }
             _ => Ok(()),
         };

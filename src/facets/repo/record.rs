@@ -87,7 +87,12 @@ pub(crate) fn delete(store: &Store, name: &RepoName, empty: impl Fn(&Repo) -> Re
                 .map_or(Change::Keep, Change::Put))
         })?;
         let Some(repo) = marked.get().filter(|repo| repo.created == created) else { return Ok(()) };
-        empty(repo).inspect_err(|_| drop(hold(store, name)))?;
+        if let Err(error) = empty(repo) {
+            if find(store, name)?.is_none_or(|repo| repo.created != created) {
+                return Ok(());
+            }
+            return hold(store, name).and(Err(error));
+        }
         failpoint("repo-delete.emptied")?;
         if store.swap(&key(name), &marked, None)?.is_some() {
             return Ok(());

@@ -4,7 +4,8 @@ use super::folder::{Child, Folder};
 use super::sources::View;
 use crate::Result;
 use crate::base::patience::{Wait, may_wait};
-use crate::facets::build::directory::{Directory, Item};
+use crate::facets::build::directory::{Directory, Item, files_beside};
+use crate::facets::build::record::BuildRef;
 use crate::facets::build::{Arch, BUILDS_DIR, BUILDS_JSON, BuildId, LATEST, StreamName, stream};
 
 pub(super) struct Builds;
@@ -28,7 +29,7 @@ impl Folder for Stream {
     fn child(&self, view: &View, name: &str) -> Result<Option<Child>> {
         let Some(stream) = stream::find(&view.records, &self.0)? else { return Ok(None) };
         Ok(match name {
-            BUILDS_JSON => Some(Child::Text(stream.builds_json()?.into(), stream.updated)),
+            BUILDS_JSON => Some(Child::Text(stream.builds_json(&view.records)?.into(), stream.updated)),
             LATEST => stream.builds.first().map(|build| Child::Link(build.id.to_string())),
             id => stream.listed(id).map(|build| Child::folder(Build(self.0.clone(), build.id.clone()))),
         })
@@ -40,16 +41,39 @@ impl Folder for Stream {
     }
 }
 
+impl From<Item> for Child {
+    fn from(item: Item) -> Self {
+        match item {
+            Item::Text(text, mtime) => Self::Text(text.into(), mtime),
+            Item::Stored(node, hints) => Self::Stored(node, hints),
+        }
+    }
+}
+
+impl Build {
+    fn arches(&self, view: &View) -> Result<Vec<BuildRef>> {
+        let stream = stream::find(&view.records, &self.0)?;
+        Ok(stream.and_then(|stream| Some(stream.refs(stream.listed(&self.1)?))).unwrap_or_default())
+    }
+}
+
 impl Folder for Build {
     fn child(&self, view: &View, name: &str) -> Result<Option<Child>> {
-        let build = stream::find(&view.records, &self.0)?.and_then(|stream| stream.find_arch(&self.1, name));
-        Ok(build.map(|build| Child::folder(BuildArch(build.name.stream, build.name.id, build.name.arch))))
+        let arches = self.arches(view)?;
+        if let Some(build) = arches.iter().find(|build| *build.name.arch == *name) {
+            return Ok(Some(Child::folder(BuildArch(
+                self.0.clone(),
+                self.1.clone(),
+                build.name.arch.clone(),
+            ))));
+        }
+        Ok(files_beside(&view.records, &view.host.cas, &arches)?.remove(name).map(Child::from))
     }
 
     fn names(&self, view: &View) -> Result<Vec<String>> {
-        let stream = stream::find(&view.records, &self.0)?;
-        let listed = stream.as_ref().and_then(|stream| stream.listed(&self.1));
-        Ok(listed.into_iter().flat_map(|build| build.arches()).map(Arch::to_string).collect())
+        let arches = self.arches(view)?;
+        let files = files_beside(&view.records, &view.host.cas, &arches)?.into_keys();
+        Ok(arches.iter().map(|build| build.name.arch.to_string()).chain(files).collect())
     }
 }
 
@@ -74,10 +98,7 @@ impl Folder for BuildArch {
             view.expire_records();
             item = self.item(view, name)?;
         }
-        Ok(item.map(|item| match item {
-            Item::Text(text, mtime) => Child::Text(text.into(), mtime),
-            Item::Stored(node, hints) => Child::Stored(node, hints),
-        }))
+        Ok(item.map(Child::from))
     }
 
     fn names(&self, view: &View) -> Result<Vec<String>> {

@@ -28,7 +28,7 @@ fn name_of(digest: &Digest) -> Name {
     *digest.0.first_chunk().expect("a digest is longer")
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy)]
 pub(super) struct Copy {
     name: Name,
     /// Its position in [`Inventory::indexed`].
@@ -155,7 +155,9 @@ impl Inventory {
         }
         let Gathered { mut copies, mut pages, indexed, numbers, indexes, damaged_indexes } =
             gathered.into_inner();
-        copies.sort_unstable();
+        // By the pack's id, because its number depends on which index file arrived first.
+        let id_of = |copy: &Copy| indexed[copy.pack as usize].id;
+        copies.sort_unstable_by(|a, b| a.name.cmp(&b.name).then_with(|| id_of(a).cmp(&id_of(b))));
         copies.dedup_by_key(|copy| (copy.name, copy.pack));
         pages.sort_unstable();
         let packs = list_packs(&source.store)?;

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use parking_lot::Once;
 
 use super::answers::{Answer, Question};
 use super::backend::{Listed, Object, Version};
@@ -34,6 +35,7 @@ pub(super) struct Lookahead {
     /// The names that the scan showed, if files give them. It never hides a name that is newer than itself.
     file_names: HashSet<String>,
     late_lookups: AtomicUsize,
+    renewal: Once,
 }
 
 fn file_name(key: &str) -> &str {
@@ -48,7 +50,7 @@ impl Lookahead {
         let keys = records.keys().filter(|_| named_by == NamedBy::File);
         let file_names = keys.map(|key| file_name(key).to_owned()).collect();
         let (dir, ended, late_lookups) = (dir.to_owned(), Instant::now(), AtomicUsize::new(0));
-        Ok(Self { dir, named_by, asked, ended, records, file_names, late_lookups })
+        Ok(Self { dir, named_by, asked, ended, records, file_names, late_lookups, renewal: Once::new() })
     }
 
     fn pages(&self) -> usize {
@@ -106,9 +108,13 @@ impl Lookahead {
         }
     }
 
-    /// Counts a question that came too late. True once, when those have cost more than another scan would.
-    pub(super) fn is_worth_renewing(&self, question: &Question) -> bool {
-        matches!(question, Question::Get(key) if self.knows(key))
-            && self.late_lookups.fetch_add(1, Relaxed) == self.pages() + 2
+    /// Counts a question that came too late. Once those have cost more than another scan would, it calls
+    /// `renew`, for which the questions beside it wait.
+    pub(super) fn note_late(&self, question: &Question, renew: impl FnOnce()) {
+        if matches!(question, Question::Get(key) if self.knows(key))
+            && self.late_lookups.fetch_add(1, Relaxed) > self.pages()
+        {
+            self.renewal.call_once(renew);
+        }
     }
 }

@@ -111,10 +111,12 @@ impl Mirror {
             return Ok(answer);
         }
         may_wait(if last.is_some() { Wait::KnownRecord } else { Wait::Store })?;
-        if let Some(stale) =
-            shared.current_lookaheads().iter().find(|stale| stale.is_worth_renewing(&question))
-        {
-            self.look_ahead(&stale.dir, stale.named_by)?;
+        for stale in shared.current_lookaheads() {
+            // If that fails, the question is asked by itself.
+            stale.note_late(&question, || drop(self.look_ahead(&stale.dir, stale.named_by)));
+        }
+        if let Some(answer) = shared.answer_from_lookahead(&question) {
+            return Ok(answer);
         }
         let Some(last) = last else { return shared.refresh(&question) };
         Ok(self.refresh_in_time(question).unwrap_or(last))

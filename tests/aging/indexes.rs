@@ -93,6 +93,17 @@ fn gc_combines_small_packs_and_young_index_files_and_then_rests() {
 }
 
 #[test]
+fn du_gives_one_answer_while_combined_packs_and_their_originals_both_exist() {
+    let host = host_with_repo(Backend::Local);
+    add_bundles(&host, 40);
+    assert!(host.json("gc")["repacked_packs"].as_u64() > Some(0));
+    let first = host.json("du");
+    for _ in 0..20 {
+        assert_eq!(host.json("du"), first);
+    }
+}
+
+#[test]
 #[ignore = "long: make test-all"]
 fn gc_does_not_make_other_hosts_read_a_large_index_again() {
     let host = host_with_repo(Backend::Local);

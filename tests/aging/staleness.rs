@@ -11,10 +11,12 @@ use crate::support::{Backend, Host, assert_contains, random_bytes};
 /// Enough records for a collector to summarize them.
 const BUNDLES: u64 = 40;
 
-/// All that the lists show.
+/// All that the lists show, and the sizes that `du` takes from records.
 fn view(host: &Host) -> Vec<serde_json::Value> {
-    let lists = ["repo list", "bundle list --repo r", "label list --repo r", "artifact list", "du"];
-    lists.into_iter().map(|list| host.json(list)).collect()
+    let lists = ["repo list", "bundle list --repo r", "label list --repo r", "artifact list"];
+    let usage = host.json("du");
+    let sizes = usage.as_array().unwrap().iter().map(|row| row["logical_bytes"].clone());
+    lists.into_iter().map(|list| host.json(list)).chain(sizes).collect()
 }
 
 fn files_under(host: &Host, dir: &str) -> Vec<PathBuf> {

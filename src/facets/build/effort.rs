@@ -92,7 +92,7 @@ pub(super) fn is_bounded(schema: &Value, document: &Value) -> bool {
                 applied.filter(|inner| inner.is_object()).map(|inner| (inner, item, Followed::default())),
             );
         }
-        steps += pending.len() - before + followed.len() / 8;
+        steps += pending.len() - before + followed.len() / 64;
         if steps > MAX_STEPS {
             return false;
         }

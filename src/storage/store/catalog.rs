@@ -137,10 +137,12 @@ impl Shelf {
     }
 }
 
+type SharedShelf = Arc<Mutex<Shelf>>;
+
 pub(super) struct Catalog {
     dir: PathBuf,
     /// Each with the time of its last use.
-    shelves: Mutex<HashMap<String, (Arc<Mutex<Shelf>>, Instant)>>,
+    shelves: Mutex<HashMap<String, (SharedShelf, Instant)>>,
 }
 
 impl Catalog {
@@ -148,7 +150,7 @@ impl Catalog {
         Self { dir, shelves: Mutex::default() }
     }
 
-    pub(super) fn shelf(&self, top_dir: &str) -> Arc<Mutex<Shelf>> {
+    pub(super) fn shelf(&self, top_dir: &str) -> SharedShelf {
         let mut shelves = self.shelves.lock();
         let load = || (Arc::new(Mutex::new(self.load(top_dir).unwrap_or_default())), Instant::now());
         let (shelf, used) = shelves.entry(top_dir.to_owned()).or_insert_with(load);

@@ -33,6 +33,7 @@ fn gnu_tar_unpacks_an_export_to_the_same_tree() {
     other.ok(&format!("{UPLOAD} --tar out.tar"));
     assert_eq!(root_of_latest(&other), root);
     other.sh(&format!("facetfs bundle export {LATEST} | cmp - out.tar"));
+    other.sh(&format!("ln -s linked link; facetfs bundle export {LATEST} -o link; cmp linked out.tar"));
     other.sh(&format!("facetfs bundle export {LATEST} | head -c 1"));
     assert_contains(&host.fails(1, &format!("bundle export {LATEST} --output /dev/full")), "No space");
 }

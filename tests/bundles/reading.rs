@@ -36,7 +36,8 @@ fn files_and_download_take_paths() {
     assert!(!host.path("out").exists());
     host.ok(&format!("bundle download {LATEST} --destination out a/b z"));
     write_files(&host, "out", "a/b/extra a/mine mine");
-    host.ok(&format!("bundle download {LATEST} --destination out --delete a/b"));
+    host.sh("rm out/z; mkdir -p out/z/full");
+    host.ok(&format!("bundle download {LATEST} --destination out --delete a/b z"));
     assert_eq!(host.sh("cd out; find * -type f | sort | paste -sd' '"), "a/b/c a/mine mine z");
 }
 

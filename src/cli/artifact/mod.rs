@@ -233,7 +233,8 @@ impl Command {
             }
             Self::Delete { names } => for_each("deleted", |report| {
                 retention::Removal::run(store, |removal| {
-                    names.iter().try_for_each(|name| report(removal.delete(name)))
+                    let mut delete = |name| removal.delete(&meant(host, name)?);
+                    names.iter().try_for_each(|name| report(delete(name)))
                 })
             }),
             Self::Push(transfer) => transfer.run(host, &context.open_store(transfer.remote.parse()?)?),

@@ -122,19 +122,19 @@ impl Export {
     }
 }
 
-/// A regular file appears whole or not at all. A FIFO or a device is written as it is.
+/// A regular file appears whole or not at all. A FIFO, a device or a link, such as `/dev/stdout`, is
+/// written through.
 fn write_whole(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
     let named = |error: Error| error.context(show_path(path));
-    let present = path.metadata().ok();
+    let present = path.symlink_metadata().ok();
     if present.as_ref().is_some_and(|present| !present.is_file()) {
-        return fill(&mut File::options().write(true).open(path).at_input("write", path)?).map_err(named);
+        return fill(&mut File::create(path).at_input("write", path)?).map_err(named);
     }
-    let real = path.canonicalize().or_else(|_| std::path::absolute(path)).at("resolve", path)?;
-    let dir = real.parent().unwrap_or(&real);
+    let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
     dir.metadata().at_input("write into", dir)?;
     let permissions = present.map_or(Permissions::from_mode(0o666), |present| present.permissions());
     let beside = tempfile::Builder::new().prefix(".facetfs-").permissions(permissions).tempfile_in(dir);
     let mut beside = beside.at("write", path)?;
     fill(beside.as_file_mut()).map_err(named)?;
-    beside.persist(&real).at("write", path).map(drop)
+    beside.persist(path).at("write", path).map(drop)
 }

@@ -140,6 +140,10 @@ impl Download<'_> {
         error.context(format_args!("cannot write {}/{path}", show_path(self.destination)))
     }
 
+    fn check_changeable(&self, parent: BorrowedFd<'_>, name: &FileName) -> Result<()> {
+        self.pruner.as_ref().map_or(Ok(()), |pruner| pruner.check_changeable(parent, name))
+    }
+
     fn fill(&self, level: &Level<'_>, dir: &Dir, selection: &Selection) -> Result<()> {
         let named = |error| self.naming(level.path, error);
         if let Selection::Only(names) = selection {
@@ -151,8 +155,7 @@ impl Download<'_> {
         if let Some(pruner) = self.pruner.as_ref().filter(|_| !level.is_new) {
             let mut path = level.path.clone();
             for name in names_in(level.fd).map_err(named)? {
-                let node = self.reader.lookup(dir, name.as_bytes()).map_err(named)?;
-                if node.is_none_or(|node| node.body.as_dir().is_none() && is_dir(level.fd, &name)) {
+                if self.reader.lookup(dir, name.as_bytes()).map_err(named)?.is_none() {
                     pruner.remove(level.fd, &name, &level.rules, &mut path)?;
                 }
             }
@@ -172,7 +175,14 @@ impl Download<'_> {
             Body::Dir(dir) => {
                 level.path.clone().within(&entry.name, |path| self.dir(level, entry, dir, path, selection))
             }
-            _ => self.leaf(level, entry).map_err(|error| self.naming(&level.path.join(&entry.name), error)),
+            _ => {
+                if let Some(pruner) =
+                    self.pruner.as_ref().filter(|_| !level.is_new && is_dir(level.fd, &entry.name))
+                {
+                    pruner.remove(level.fd, &entry.name, &level.rules, &mut level.path.clone())?;
+                }
+                self.leaf(level, entry).map_err(|error| self.naming(&level.path.join(&entry.name), error))
+            }
         }
     }
 
@@ -193,7 +203,7 @@ impl Download<'_> {
             if is_new {
                 replacing(parent.fd, name, make)?;
             } else {
-                self.pruner.as_ref().map_or(Ok(()), |pruner| pruner.check_enterable(parent.fd, name))?;
+                self.check_changeable(parent.fd, name)?;
                 open_to_change(parent.fd, name)?;
             }
             open_at(parent.fd, name.as_os_str(), OFlags::DIRECTORY)
@@ -269,6 +279,7 @@ impl Download<'_> {
             }
             // Another name of the inode may be outside the destination.
             if present.st_nlink == 1 && has_same_xattrs && self.restorer.may_change(present) {
+                self.check_changeable(parent, name)?;
                 self.progress.add_bytes(content.size);
                 return self.restorer.apply(Handle::Open(old.as_fd()), &node.meta, false).map(|()| true);
             }

@@ -37,8 +37,8 @@ impl<'a> Pruner<'a> {
         Ok(Self { destination, own_dirs, progress })
     }
 
-    /// Refuses a directory whose files are not the destination's to replace or delete.
-    pub(super) fn check_enterable(&self, parent: BorrowedFd<'_>, name: &FileName) -> Result<()> {
+    /// Refuses what lies in the destination but is not a part of it.
+    pub(super) fn check_changeable(&self, parent: BorrowedFd<'_>, name: &FileName) -> Result<()> {
         let Some(stat) = look_at(parent, name)? else { return Ok(()) };
         let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
         let is_mount = match rustix::fs::statx(parent, name.as_os_str(), flags, StatxFlags::empty()) {
@@ -92,7 +92,7 @@ impl<'a> Pruner<'a> {
         path: &mut TreePath,
     ) -> Result<bool> {
         let list = || {
-            self.check_enterable(parent, name)?;
+            self.check_changeable(parent, name)?;
             open_to_change(parent, name)?;
             let dir = open_at(parent, name.as_os_str(), OFlags::DIRECTORY)?;
             Ok((names_in(dir.as_fd())?, dir))

@@ -4,15 +4,15 @@ use super::*;
 fn an_ignore_file_leaves_out_what_git_would() {
     let host = new_host();
     write_files(&host, "src", "a.o keep.o a.c top sub/top sub/a.o sub/b.tmp b.tmp build/keep.o sub/build");
-    write_files(&host, "src", "doc/x/y.md doc/z.txt {a,b} a #c !d e1 ex");
-    let top = "# objects\n*.o\n!keep.o\n/top\nbuild/\ndoc/**/*.md\n{a,b}\n\\#c\n\\!d\ne[0-9]  \n.*\n";
+    write_files(&host, "src", "doc/x/y.md doc/z.txt {a,b} a #c !d e1 ex f2 f: g-");
+    let top = "# objects\n*.o\n!keep.o\n/top\nbuild/\ndoc/**/*.md\n{a,b}\n\\#c\n\\!d\ne[0-9]  \nf[[:digit:]]\ng[[:punct:]]\n.*\n";
     for name in [".facetfsignore", ".gitignore"] {
         host.write(format!("src/{name}"), top);
         host.write(format!("src/sub/{name}"), "!a.o\n/b.tmp\n");
     }
     host.ok(&format!("{UPLOAD} --path src"));
     let by_git = host.sh("cd src; git init -q; git ls-files --others --exclude-standard | paste -sd' '");
-    assert_eq!(by_git, "a a.c b.tmp doc/z.txt ex keep.o sub/a.o sub/build sub/top");
+    assert_eq!(by_git, "a a.c b.tmp doc/z.txt ex f: keep.o sub/a.o sub/build sub/top");
     assert_eq!(latest_files(&host), by_git);
 }
 

@@ -22,6 +22,22 @@ const IGNORE_FILE: &str = ".facetfsignore";
 const MAX_PATTERNS: usize = 10_000;
 const MAX_PATTERN_BYTES: usize = 4096;
 
+/// The named classes that git knows in brackets, and the matcher does not.
+const CLASSES: [(&str, &str); 12] = [
+    ("[:alnum:]", "0-9A-Za-z"),
+    ("[:alpha:]", "A-Za-z"),
+    ("[:blank:]", " \t"),
+    ("[:cntrl:]", "\x01-\x1f\x7f"),
+    ("[:digit:]", "0-9"),
+    ("[:graph:]", "0-~!-."),
+    ("[:lower:]", "a-z"),
+    ("[:print:]", " -.0-~"),
+    ("[:punct:]", ":-@!-.[-`{-~"),
+    ("[:space:]", " \t-\r"),
+    ("[:upper:]", "A-Z"),
+    ("[:xdigit:]", "0-9A-Fa-f"),
+];
+
 /// What a user wants left out. The default leaves out nothing, and gives ignore files no say.
 #[derive(Clone, Default)]
 pub(crate) struct Excludes {
@@ -162,6 +178,8 @@ impl Patterns {
 fn as_git_reads_it(pattern: &str) -> String {
     let (negation, pattern) = pattern.split_at(usize::from(pattern.starts_with('!')));
     let pattern = pattern.strip_prefix('.').filter(|rest| rest.starts_with('/')).unwrap_or(pattern);
+    let pattern =
+        CLASSES.iter().fold(pattern.to_owned(), |pattern, (name, ranges)| pattern.replace(name, ranges));
     let (mut literal, mut escaped, mut in_class) = (negation.to_owned(), false, false);
     for (at, c) in pattern.char_indices() {
         match c {

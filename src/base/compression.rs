@@ -6,7 +6,7 @@ use liblzma::stream::{CONCATENATED, Stream};
 
 const MAX_XZ_MEMORY_BYTES: u64 = 512 << 20;
 
-/// Decodes xz, gzip and zstd, and passes anything else on as it is.
+/// Decodes xz, gzip, bzip2 and zstd, and passes anything else on as it is.
 pub(crate) fn decompress<'a>(source: &'a mut dyn Read) -> io::Result<Box<dyn Read + 'a>> {
     // A pipe may give fewer bytes at a time than it takes to tell.
     let mut magic = Vec::new();
@@ -18,6 +18,7 @@ pub(crate) fn decompress<'a>(source: &'a mut dyn Read) -> io::Result<Box<dyn Rea
             Box::new(liblzma::bufread::XzDecoder::new_stream(source, stream))
         }
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(source)),
+        [b'B', b'Z', b'h', b'1'..=b'9', 0x31, 0x41] => Box::new(bzip2::bufread::MultiBzDecoder::new(source)),
         // The second is a frame to skip, with which `pzstd` begins.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50, 0x2a, 0x4d, 0x18, ..] => {
             Box::new(zstd::Decoder::with_buffer(source)?)

@@ -51,6 +51,34 @@ fn each_rule_gives_its_winner() {
 }
 
 #[test]
+fn a_subarch_goes_to_the_kernel_that_maas_would_give_it() {
+    let host = Host::local();
+    let mirror = Mirror::configured(&host);
+    let entry = |(name, subarch, kflavor, subarches): (&str, &str, &str, &str)| {
+        let fields = json!({"arch": "amd64", "release": "lab", "version": "9.04", "subarch": subarch,
+            "kflavor": kflavor, "subarches": subarches, "variant": name});
+        (name.to_owned(), product(fields, "1", json!({"boot-kernel": mirror.item(name, name)})))
+    };
+    let winners = |selection: &str| {
+        host.write("boot.yaml", format!("- {{url: m, selections: [{{{selection}}}]}}"));
+        columns(&host.json(&format!("{SYNC} --dry-run")), &["id", "product"]).join(" ").replace("amd64/", "")
+    };
+    for shipped in ["ga-9.04", "hwe-l"] {
+        let products = [
+            ("shipped", shipped, "generic", "generic,x,y,z"),
+            ("plain", "generic", "generic", "generic"),
+            ("later", "hwe-9", "generic", "generic,x,y"),
+            ("edge", "edge", "", "generic,hwe-9"),
+            ("fast", shipped, "lowlatency", "generic"),
+        ];
+        mirror.offer(products.map(entry).into_iter().collect());
+        assert_eq!(winners("subarches: [generic, hwe-9]"), "generic/lab shipped hwe-9/lab later");
+        assert_eq!(winners("subarches: generic, kflavor: lowlatency"), "generic/lab fast");
+        assert_eq!(winners("subarches: generic, variants: [edge, plain, fast]"), "generic/lab plain");
+    }
+}
+
+#[test]
 fn only_winners_are_fetched_and_a_new_loser_makes_no_snapshot() {
     let host = Host::local();
     overlapping_mirrors(&host);
@@ -90,10 +118,13 @@ fn the_fixture_becomes_links_objects_and_a_script() {
         ]
     );
     let _mount = host.mount("mnt", "--subdir boot");
-    assert_eq!(host.list("mnt"), ["bootloaders", "control", "objects", "snapshots"]);
+    assert_eq!(
+        host.list("mnt"),
+        ["boot.ipxe", "bootloaders", "control", "grub", "ipxe", "objects", "pxelinux.cfg", "snapshots"]
+    );
     assert_eq!(
         host.list("mnt/control/amd64/hwe/alder"),
-        ["boot-kernel", "boot.ipxe", "cmdline", "di-kernel"]
+        ["boot-kernel", "boot.ipxe", "cmdline", "di-kernel", "grub.cfg", "pxelinux.cfg"]
     );
     assert_eq!(host.list("mnt/control/arm64/generic/birch9"), ["disk"]);
     let kernel = format!("../../../../objects/{}", blake3::hash(b"alder kernel 9\n"));
@@ -102,7 +133,7 @@ fn the_fixture_becomes_links_objects_and_a_script() {
         host.read("mnt/control/amd64/hwe/alder/boot.ipxe"),
         format!("#!ipxe\nkernel --name kernel {kernel} quiet\nboot\n")
     );
-    assert_eq!(host.list("mnt/objects").len(), 6);
+    assert_eq!(host.list("mnt/objects").len(), 10);
     host.sh(&format!("for dir in control objects; do diff -r mnt/$dir mnt/snapshots/{id}/$dir; done"));
 }
 

@@ -75,7 +75,10 @@ fn published_files_outrank_the_sources_and_survive_syncs() {
     mirror.release(3);
     host.sh("rm -r m/3");
     assert_eq!(host.ok(SYNC), id, "what is outranked is not fetched");
-    assert_eq!(host.list(format!("mnt/boot/control/{LAB}")), ["boot-kernel", "boot.ipxe"]);
+    assert_eq!(
+        host.list(format!("mnt/boot/control/{LAB}")),
+        ["boot-kernel", "boot.ipxe", "grub.cfg", "pxelinux.cfg"]
+    );
     assert_eq!(
         [lab_item(&host, "boot-kernel"), lab_item(&host, "boot.ipxe")],
         ["kernel 2", "#!ipxe\nshell\n"]
@@ -149,7 +152,7 @@ fn no_link_is_ever_missing_or_stale() {
                     assert!(lab_item(&host, "boot-kernel").starts_with("kernel "));
                     assert_eq!(
                         host.list(format!("mnt/boot/control/{LAB}")),
-                        ["boot-initrd", "boot-kernel", "boot.ipxe"]
+                        ["boot-initrd", "boot-kernel", "boot.ipxe", "grub.cfg", "pxelinux.cfg"]
                     );
                 }
             });

@@ -1,11 +1,16 @@
 //! The boot tree: choosing, fetching, switching, and serving it to real clients.
 
+mod building;
 mod choosing;
 mod config;
+mod dropping;
 mod encodings;
 mod fetching;
 mod history;
+mod loaders;
+mod machines;
 mod mirror;
+mod putting;
 mod servers;
 mod signatures;
 mod tls;
@@ -13,7 +18,7 @@ mod web;
 
 use serde_json::Value;
 
-use crate::support::{Host, in_checkout};
+use crate::support::{Cmd, Host, in_checkout};
 
 const SYNC: &str = "boot sync --config boot.yaml";
 const LAB: &str = "amd64/generic/lab";
@@ -28,6 +33,17 @@ fn columns(rows: &Value, fields: &[&str]) -> Vec<String> {
 
 fn snapshots(host: &Host) -> Vec<String> {
     columns(&host.json("boot list --snapshots"), &["id"])
+}
+
+/// The path of the object that has these bytes.
+fn object(bytes: &str) -> String {
+    format!("objects/{}", blake3::hash(bytes.as_bytes()))
+}
+
+/// Publishes items that hold their own names.
+fn publish_named(host: &Host, triplet: &str, names: &str) -> Cmd {
+    let item = |name: &str| format!("{name}={}", host.write(format!("items/{name}"), name).display());
+    host.cmd(&format!("boot publish {triplet} --item")).args(names.split(' ').map(item))
 }
 
 /// An item of [`LAB`], through a mount on `mnt`.

@@ -21,6 +21,10 @@ pub use mount::Mount;
 /// No command, and no wait, takes longer.
 pub const TIME_LIMIT: Duration = Duration::from_secs(240);
 
+/// For a script in a new mount namespace, whose copies of other tests' mounts would keep their daemons from ending.
+pub const LET_GO_OF_OTHER_MOUNTS: &str =
+    r#"findmnt -rno TARGET | grep /facetfs-test- | grep -v "^$PWD/" | xargs -r umount -lc 2> /dev/null || :"#;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Backend {
     Local,
@@ -181,13 +185,13 @@ impl Host {
     }
 
     /// A script in mount and process namespaces of its own, so that what it mounts and starts ends with it.
-    ///
-    /// It first lets go of its copies of other tests' mounts, which would keep their daemons from ending.
     pub fn contained_script(&self, script: &str) -> Cmd {
-        let let_go = r#"findmnt -rno TARGET | grep /facetfs-test- | grep -v "^$PWD/" | xargs -r umount -lc 2> /dev/null || :"#;
         let unshare = "--mount --propagation=private --pid --fork --kill-child --mount-proc bash -euc";
         let as_root = (!rustix::process::geteuid().is_root()).then_some("--map-root-user");
-        self.program("unshare").args(as_root).args(unshare.split(' ')).arg(format!("{let_go}\n{script}"))
+        self.program("unshare")
+            .args(as_root)
+            .args(unshare.split(' '))
+            .arg(format!("{LET_GO_OF_OTHER_MOUNTS}\n{script}"))
     }
 
     /// A script run by `uid`, with a copy of the binary that anyone can reach.
@@ -200,6 +204,17 @@ impl Host {
 
     pub fn sh(&self, script: &str) -> String {
         self.script(script).ok()
+    }
+
+    /// Starts to make a small Debian root, from the mirror that this host's apt uses.
+    pub fn debootstrap(&self, arguments: &str, target: &str) -> Running {
+        let source = self.sh(
+        "apt-get indextargets --format '$(CODENAME) $(REPO_URI)' 'Label: Debian' 'Identifier: Packages' | grep -v '^[^ ]*-' | sed -n 1p",
+    );
+        let (suite, mirror) = source.split_once(' ').expect("apt knows a Debian mirror");
+        let proxy = self.sh("apt-config shell http_proxy Acquire::http::Proxy");
+        let command = format!("debootstrap --variant=minbase {arguments} {suite} {target} {mirror}");
+        self.contained_script(&format!("{proxy}\nexport http_proxy; {command}")).spawn()
     }
 
     /// Mounts on `point` in the sandbox, with more arguments for `mount`.

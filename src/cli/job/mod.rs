@@ -14,7 +14,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{ArgGroup, Args, Subcommand, value_parser};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use crate::base::input::read_text;
+use crate::base::input::read_yaml_text;
 use crate::base::parallel;
 use crate::base::text::show_path;
 use crate::base::units::{format_time, parse_duration};
@@ -200,7 +200,7 @@ impl Command {
     pub(super) fn run(self, context: &Context) -> Result<()> {
         match self {
             Self::Plan { input, format, dot, .. } => {
-                plan(&input.manifest(&read_text(input.path())?)?, format, dot)
+                plan(&input.manifest(&read_yaml_text(input.path())?)?, format, dot)
             }
             Self::Submit(command) => command.run(context),
             Self::Worker(command) => command.run(context),
@@ -276,7 +276,7 @@ fn log(context: &Context, group: &GroupArg, job: &str) -> Result<()> {
 impl Submit {
     fn run(self, context: &Context) -> Result<()> {
         let (path, host) = (self.input.path(), context.host()?);
-        let (text, database) = (read_text(path)?, self.database.create(context)?);
+        let (text, database) = (read_yaml_text(path)?, self.database.create(context)?);
         let bar = Bar::start("storing sources");
         let submission = Submission {
             manifest: self.input.manifest(&text),

@@ -1,4 +1,4 @@
-//! The file that `boot sync` reads, in our form or as MAAS's `bootresources.yaml`.
+//! The file that `boot sync` reads, in our form as MAAS's `bootresources.yaml`, or as its list of sources.
 
 use std::path::{Path, PathBuf};
 
@@ -9,12 +9,12 @@ use super::filter::{Filter, Mask, OneOrMany, Selection};
 use super::mirror::Mirror;
 use super::rule::Rule;
 use crate::base::error::IoContext;
-use crate::base::input::{locate, parse_yaml, read_text};
+use crate::base::input::{locate, parse_yaml, read_yaml_text};
 use crate::base::text::show_path;
 use crate::storage::store::StoreUrl;
 use crate::{Error, Result};
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a mapping with the key `sources`")]
 struct Settings {
     sources: Option<Vec<SourceSettings>>,
@@ -58,17 +58,19 @@ pub(crate) struct SyncConfig {
 
 impl SyncConfig {
     pub(crate) fn read(path: &Path) -> Result<Self> {
-        let (text, absolute) = (read_text(path)?, std::path::absolute(path).at("resolve", path)?);
+        let (text, absolute) = (read_yaml_text(path)?, std::path::absolute(path).at("resolve", path)?);
         Self::parse(&text, absolute.parent().unwrap_or(&absolute))
             .map_err(|error| error.context(show_path(path)))
     }
 
     fn parse(text: &str, dir: &Path) -> Result<Self> {
         // Parsed twice, because only a parse straight from the text knows the line of a wrong key.
-        let settings = if parse_yaml::<serde_yaml::Value>(text)?.get("boot").is_some() {
-            parse_yaml::<MaasSettings>(text)?.boot
-        } else {
-            parse_yaml::<Settings>(text)?
+        let settings = match parse_yaml::<serde_yaml::Value>(text)? {
+            list if list.is_sequence() => {
+                Settings { sources: Some(parse_yaml(text)?), ..Settings::default() }
+            }
+            top if top.get("boot").is_some() => parse_yaml::<MaasSettings>(text)?.boot,
+            _ => parse_yaml(text)?,
         };
         let sources = settings.sources.filter(|sources| !sources.is_empty()).ok_or_else(|| {
             Error::bad_input("it names no source").hint("add `sources:` with at least one `- url: ...`")
@@ -85,7 +87,7 @@ impl SyncConfig {
         };
         Ok(Self {
             sources: sources.into_iter().zip(1..).map(source).collect::<Result<_>>()?,
-            sorting: settings.sorting.map_or(Rule::DEFAULT.into(), |rules| rules.0),
+            sorting: Rule::completed(settings.sorting.map_or(Rule::DEFAULT.into(), |rules| rules.0)),
             keep_items: settings.keep_items.unwrap_or(false),
             storage: settings.storage.map(store).transpose()?,
         })

@@ -1,24 +1,32 @@
 //! The boot tree: simplestreams mirrors and local files, chosen once and served by path.
 //!
-//! One record, the [`Head`], lists the snapshots and spells out the tree that is served. So a switch,
-//! a rollback and a prune are each one compare-and-swap, and a mount that has read the record can
-//! serve without the store.
+//! One record, the [`Head`], lists the snapshots and says which is served. So a switch, a rollback and a
+//! prune are each one compare-and-swap. It also spells out the triplets and bootloaders. Put files and the
+//! files of machines, which may be very many, are only in the snapshot's tree.
 
 mod archive;
+mod assign;
 mod checksum;
 mod choose;
 mod client;
+mod cmdline;
 mod config;
 mod encoding;
 mod facet;
 mod fetch;
 mod filter;
+mod from_build;
+mod guard;
 mod head;
-mod ipxe;
+mod images;
+mod layout;
+mod loader;
+mod machine;
 mod manifest;
 mod mirror;
 mod place;
 mod publish;
+mod put;
 mod rule;
 mod served;
 mod signature;
@@ -26,15 +34,21 @@ mod snapshot;
 mod staging;
 mod stream;
 mod sync;
+mod triplet;
 
+pub(crate) use assign::{Assignment, apply, assign, unassign};
 pub(crate) use choose::Standing;
+pub(crate) use cmdline::Cmdline;
 pub(crate) use config::SyncConfig;
 pub(crate) use facet::BootTree;
+pub(crate) use from_build::items_of_build;
 pub(crate) use head::{HEAD_KEY, Head, SnapshotId, prune, resume, rollback};
+pub(crate) use machine::{Target, Who};
 pub(crate) use manifest::{Manifest, Summary};
-pub(crate) use place::{BOOTLOADERS, CONTROL, ItemName, OBJECTS, Place};
-pub(crate) use publish::{publish, unpublish};
-pub(crate) use served::object_link;
+pub(crate) use place::{BOOTLOADERS, CONTROL, ItemName, OBJECTS, Place, SNAPSHOTS};
+pub(crate) use publish::{publish, unpublish, upload_items};
+pub(crate) use put::{put, remove};
+pub(crate) use served::{is_in_record, object_link};
 pub(crate) use snapshot::Outcome;
 pub(crate) use sync::{Plan, sync};
 

@@ -11,11 +11,21 @@ pub(super) enum Rule {
     FewerSubarches,
     MoreSubarches,
     Newest,
+    /// This and the next always apply, so a config cannot name them.
+    GenericFlavor,
+    ClosestSubarch,
 }
 
 impl Rule {
     pub(super) const DEFAULT: [Self; 2] = [Self::SourcesOrder, Self::FewerSubarches];
     const ALL: [Self; 4] = [Self::SourcesOrder, Self::FewerSubarches, Self::MoreSubarches, Self::Newest];
+
+    /// A config's rules with those that always apply, which only a leading `sources_order` outranks.
+    pub(super) fn completed(mut rules: Vec<Self>) -> Vec<Self> {
+        let at = usize::from(rules.first() == Some(&Self::SourcesOrder));
+        rules.splice(at..at, [Self::GenericFlavor, Self::ClosestSubarch]);
+        rules
+    }
 
     pub(super) fn name(self) -> &'static str {
         match self {
@@ -23,6 +33,8 @@ impl Rule {
             Self::FewerSubarches => "num_subarches(less)",
             Self::MoreSubarches => "num_subarches(more)",
             Self::Newest => "newest",
+            Self::GenericFlavor => "kflavor",
+            Self::ClosestSubarch => "subarch",
         }
     }
 }

@@ -4,13 +4,40 @@ use std::fs;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+
 use crate::base::error::IoContext;
-use crate::base::input::{decode_text, read_bytes};
+use crate::base::input::{decode_text, normalize, read_bytes};
 use crate::base::text::show_path;
 use crate::{Error, Result};
 
 const BEGIN_MESSAGE: &str = "-----BEGIN PGP SIGNED MESSAGE-----";
 const BEGIN_SIGNATURE: &str = "-----BEGIN PGP SIGNATURE-----";
+const BEGIN_KEYS: &str = "-----BEGIN PGP PUBLIC KEY BLOCK-----";
+/// In `gpgv`'s home directory.
+const KEYRING_FILE: &str = "keyring.gpg";
+
+/// A keyring as `gpgv` reads it, which is without armor.
+fn read_keyring(path: &Path) -> Result<Vec<u8>> {
+    let bytes = read_bytes(path)?;
+    let text = String::from_utf8_lossy(&normalize(&bytes).unwrap_or_default()).into_owned();
+    if !text.contains("-----BEGIN PGP") {
+        return Ok(bytes);
+    }
+    let broken = |why: &str| {
+        Error::bad_input(format!("the keyring {} {why}", show_path(path))).hint("make it with `gpg --export`")
+    };
+    let mut keys = Vec::new();
+    for block in text.split(BEGIN_KEYS).skip(1) {
+        let (body, _) = block.split_once("-----END").ok_or_else(|| broken("is cut short"))?;
+        // Headers have a colon, and the checksum begins with `=`.
+        let lines = body.lines().map(str::trim).filter(|line| !line.contains(':') && !line.starts_with('='));
+        keys.extend(
+            BASE64_STANDARD.decode(lines.collect::<String>()).map_err(|_| broken("has damaged armor"))?,
+        );
+    }
+    if keys.is_empty() { Err(broken("holds no public key")) } else { Ok(keys) }
+}
 
 /// A file from its cleartext signature's first line on, if it has one.
 fn armored(bytes: &[u8]) -> Result<Option<String>> {
@@ -34,12 +61,9 @@ pub(super) fn verified_text(
     keyring: &Path,
     detached: impl FnOnce() -> Result<Option<Vec<u8>>>,
 ) -> Result<Vec<u8>> {
-    if read_bytes(keyring)?.trim_ascii_start().starts_with(b"-----BEGIN PGP") {
-        return Err(Error::bad_input(format!("gpgv cannot read {}, which is armored", show_path(keyring)))
-            .hint("convert the keyring with `gpg --dearmor`"));
-    }
     let home = tempfile::tempdir().at("create a directory in", std::env::temp_dir())?;
     let write = |name: &str, bytes: &[u8]| fs::write(home.path().join(name), bytes).at("write in", &home);
+    write(KEYRING_FILE, &read_keyring(keyring)?)?;
     if let Some(message) = armored(bytes)? {
         write("message", message.as_bytes())?;
         gpgv(home.path(), keyring, &["--output", "text", "message"])?;
@@ -67,8 +91,7 @@ fn faults_only_keys(words: &[&str]) -> bool {
 fn gpgv(home: &Path, keyring: &Path, arguments: &[&str]) -> Result<()> {
     let output = Command::new("gpgv")
         .current_dir(home)
-        .args(["--homedir", ".", "--status-fd", "1", "--keyring"])
-        .arg(keyring)
+        .args(["--homedir", ".", "--status-fd", "1", "--keyring", KEYRING_FILE])
         .args(arguments)
         .stdin(Stdio::null())
         .output()

@@ -14,11 +14,12 @@ const MAX_FIELD_BYTES: usize = 4096;
 const MAX_ITEMS: usize = 1_000_000;
 
 /// The fields that mean something here. Each may be set at any level.
-const FIELDS: [&str; 15] = [
+const FIELDS: [&str; 17] = [
     "arch",
     "arches",
     "bootloader-type",
     "ftype",
+    "kflavor",
     "label",
     "md5",
     "os",
@@ -29,6 +30,7 @@ const FIELDS: [&str; 15] = [
     "size",
     "subarch",
     "subarches",
+    "variant",
     "version",
 ];
 
@@ -65,6 +67,10 @@ impl Item {
 
     pub(super) fn release(&self) -> Option<&str> {
         self.field("release").or_else(|| self.field("version"))
+    }
+
+    pub(super) fn kflavor(&self) -> &str {
+        self.field("kflavor").unwrap_or("generic")
     }
 
     pub(super) fn distro(&self) -> Option<String> {

@@ -6,12 +6,14 @@
 use std::collections::HashSet;
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use rayon::iter::{IntoParallelRefIterator, ParallelIterator};
 use rustix::fs::{AtFlags, FileType, OFlags, Stat};
 
+use super::exclude::{Excludes, Rules};
+use super::local::{Inode, inode_of, inodes_of, names_in, own_dirs, read_special};
 use super::selection::Selection;
 use super::source_file::{meta_of, open_at, store_file};
 use super::stat_cache::{KnownFiles, StatCache};
@@ -24,10 +26,9 @@ use crate::base::parallel::{worker_count, worker_pool};
 use crate::base::progress::Progress;
 use crate::base::text::show_path;
 use crate::storage::cas::{Content, Writer};
-use crate::storage::store::StoreUrl;
 use crate::storage::tree::{
-    Body, Device, Entry, FileName, Link, MAX_DEPTH, Meta, Node, TimedDirBuilder, TimedTree, Timestamp,
-    Uploaded, is_reserved_at_root, settle_links, too_deep,
+    Body, Entry, FileName, Link, MAX_DEPTH, Meta, Node, TimedDirBuilder, TimedTree, Timestamp, Uploaded,
+    is_reserved_at_root, settle_links, too_deep,
 };
 use crate::{Error, Result};
 
@@ -37,6 +38,7 @@ const ENTRIES_AT_ONCE: usize = 4096;
 #[derive(Clone, Default)]
 pub(crate) struct UploadOptions {
     pub(crate) selection: Selection,
+    pub(crate) excludes: Excludes,
     /// Leave out the names that are reserved at the root of a bundle.
     pub(crate) skip_reserved: bool,
     /// Also write the tree of upload times.
@@ -46,35 +48,47 @@ pub(crate) struct UploadOptions {
     pub(crate) progress: Progress,
 }
 
+impl UploadOptions {
+    pub(super) fn admits_at_root(&self, name: &FileName) -> bool {
+        let reserved = self.skip_reserved && is_reserved_at_root(name);
+        if reserved {
+            tracing::warn!("leaving out {name}, which is a reserved name at the root of a bundle");
+        }
+        !reserved
+    }
+}
+
 /// A directory to upload. Opening it first reports a wrong path before anything is written.
 pub(crate) struct Source {
-    dir: File,
-    path: PathBuf,
+    pub(super) dir: File,
+    pub(super) path: PathBuf,
 }
 
 impl Source {
     pub(crate) fn open(path: &Path) -> Result<Self> {
+        Self::open_to("upload", path)
+    }
+
+    pub(crate) fn open_to(verb: &str, path: &Path) -> Result<Self> {
         let dir =
-            File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path).at_input("upload", path)?;
+            File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path).at_input(verb, path)?;
         Ok(Self { dir, path: path.to_owned() })
     }
 
     /// Puts the whole tree through `writer`, or fails by the name of a file.
     pub(crate) fn upload(&self, writer: &Writer, options: &UploadOptions) -> Result<TimedTree> {
         let cas = writer.cas();
-        let store_dir =
-            if let StoreUrl::Directory(dir) = cas.store().url() { Some(dir.as_path()) } else { None };
-        let ours = store_dir.into_iter().chain([cas.state_dir()]).filter_map(|dir| dir.metadata().ok());
         let walk = Walk {
             writer,
             options,
             stat_cache: (!options.rehash).then(|| StatCache::open(&cas.state_dir().join("files"))).flatten(),
             mount_devices: trusted_mount_devices(),
-            own_dirs: ours.map(|metadata| (metadata.dev(), metadata.ino())).collect(),
+            own_dirs: inodes_of(own_dirs(cas)),
             started: Timestamp::now(),
         };
-        let mut timed = worker_pool(worker_count())?
-            .install(|| walk.dir(self.dir.as_fd(), &self.path, 0, &options.selection))?;
+        let mut timed = worker_pool(worker_count())?.install(|| {
+            walk.dir(self.dir.as_fd(), &self.path, 0, &options.selection, options.excludes.rules())
+        })?;
         timed.tree.dir = settle_links(writer, &[], timed.tree.dir)?;
         Ok(timed)
     }
@@ -113,8 +127,17 @@ struct Walk<'a> {
     stat_cache: Option<StatCache>,
     mount_devices: HashSet<u64>,
     /// The store and the state directory, which the upload itself changes.
-    own_dirs: Vec<(u64, u64)>,
+    own_dirs: HashSet<Inode>,
     started: Timestamp,
+}
+
+/// A directory that the walk is in.
+struct Level<'a> {
+    dir: BorrowedFd<'a>,
+    path: &'a Path,
+    depth: usize,
+    rules: Rules,
+    known: KnownFiles,
 }
 
 impl Walk<'_> {
@@ -124,27 +147,21 @@ impl Walk<'_> {
         path: &Path,
         depth: usize,
         selection: &Selection,
+        rules: Rules,
     ) -> Result<TimedTree> {
         let (meta, mut names) = read_dir(dir, depth, selection).map_err(naming(path))?;
-        names.retain(|(name, _)| {
-            let reserved = depth == 0 && self.options.skip_reserved && is_reserved_at_root(name);
-            if reserved {
-                tracing::warn!("leaving out {name}, which is a reserved name at the root of a bundle");
-            }
-            !reserved
-        });
+        names.retain(|(name, _)| depth > 0 || self.options.admits_at_root(name));
         let known = self.stat_cache.as_ref().map(|cache| cache.load(dir)).unwrap_or_default();
+        let level = Level { dir, path, depth, rules: rules.enter(dir).map_err(naming(path))?, known };
         let (mut built, mut now_known) =
             (TimedDirBuilder::new(self.writer, self.options.with_times), Vec::new());
         for batch in names.chunks(ENTRIES_AT_ONCE) {
-            let entry = |(name, selection): &(FileName, &Selection)| {
-                self.entry(dir, path, depth, name, selection, &known)
-            };
+            let entry = |(name, selection): &(FileName, &Selection)| self.entry(&level, name, selection);
             let stored: Vec<_> = batch.par_iter().map(entry).collect::<Result<_>>()?;
             for ((name, _), stored) in batch.iter().zip(stored) {
                 let Some((stat, mut node, uploaded)) = stored else { continue };
                 if node.body.as_file().is_some() {
-                    known.note(&mut now_known, &stat, &node, self.started);
+                    level.known.note(&mut now_known, &stat, &node, self.started);
                 }
                 if stat.st_nlink > 1 && node.body.as_dir().is_none() {
                     let inode = [stat.st_dev, stat.st_ino].map(u64::to_le_bytes).concat();
@@ -153,59 +170,46 @@ impl Walk<'_> {
                 built.push(Entry { name: name.clone(), node }, uploaded)?;
             }
         }
-        self.stat_cache.as_ref().inspect(|cache| cache.save(&known, &now_known));
+        self.stat_cache.as_ref().inspect(|cache| cache.save(&level.known, &now_known));
         built.finish(meta, Timestamp::now())
     }
 
     fn entry(
         &self,
-        dir: BorrowedFd<'_>,
-        dir_path: &Path,
-        depth: usize,
+        level: &Level<'_>,
         name: &FileName,
         selection: &Selection,
-        known: &KnownFiles,
     ) -> Result<Option<(Stat, Node, Uploaded)>> {
         self.options.progress.check_stop()?;
-        let path = || dir_path.join(name.as_os_str());
+        let (dir, path) = (level.dir, || level.path.join(name.as_os_str()));
         let named = |error| naming(&path())(error);
-        let stat = rustix::fs::statat(dir, name.as_os_str(), AtFlags::SYMLINK_NOFOLLOW)
-            .map_err(Error::from_io)
-            .map_err(named)?;
-        if FileType::from_raw_mode(stat.st_mode) == FileType::Directory {
-            if self.own_dirs.contains(&(stat.st_dev, stat.st_ino)) {
+        let stat = rustix::fs::statat(dir, name.as_os_str(), AtFlags::SYMLINK_NOFOLLOW);
+        let is_dir = stat.is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode) == FileType::Directory);
+        // What is left out may come and go meanwhile.
+        if level.rules.leave_out(name, is_dir) || (stat.is_err() && level.rules.leave_out(name, true)) {
+            return Ok(None);
+        }
+        let stat = stat.map_err(Error::from_io).map_err(named)?;
+        if is_dir {
+            if self.own_dirs.contains(&inode_of(&stat)) {
                 tracing::warn!("leaving out {}, which is facetfs's own", show_path(&path()));
                 return Ok(None);
             }
             let below = open_at(dir, name.as_os_str(), OFlags::DIRECTORY).map_err(named)?;
-            let TimedTree { tree, times } = self.dir(below.as_fd(), &path(), depth + 1, selection)?;
+            let TimedTree { tree, times } =
+                self.dir(below.as_fd(), &path(), level.depth + 1, selection, level.rules.below(name))?;
             return Ok(Some((stat, tree.into(), times)));
         }
         if matches!(selection, Selection::Only(_)) {
             return Err(named(Error::bad_input("the list has paths below it, but it is not a directory")));
         }
-        let node = self.leaf(dir, name, &stat, known).map_err(named)?;
+        let node = self.leaf(dir, name, &stat, &level.known).map_err(named)?;
         self.options.progress.add_file();
         Ok(Some((stat, node, Uploaded { at: Timestamp::now(), below: None })))
     }
 
     fn leaf(&self, dir: BorrowedFd<'_>, name: &FileName, stat: &Stat, known: &KnownFiles) -> Result<Node> {
-        let device =
-            Device { major: rustix::fs::major(stat.st_rdev), minor: rustix::fs::minor(stat.st_rdev) };
-        let body = match FileType::from_raw_mode(stat.st_mode) {
-            FileType::Symlink => Body::Symlink(
-                rustix::fs::readlinkat(dir, name.as_os_str(), Vec::new())
-                    .map_err(Error::from_io)?
-                    .as_bytes()
-                    .into(),
-            ),
-            FileType::Fifo => Body::Fifo,
-            FileType::Socket => Body::Socket,
-            FileType::CharacterDevice => Body::CharDevice(device),
-            FileType::BlockDevice => Body::BlockDevice(device),
-            _ => return self.file(dir, name, stat, known),
-        };
-        Ok(Node::new(meta_of(stat, Handle::Named(dir, name).read_all().map_err(Error::from_io)?), body))
+        read_special(dir, name, stat)?.map_or_else(|| self.file(dir, name, stat, known), Ok)
     }
 
     fn file(&self, dir: BorrowedFd<'_>, name: &FileName, stat: &Stat, known: &KnownFiles) -> Result<Node> {
@@ -218,6 +222,7 @@ impl Walk<'_> {
             return Ok(node.clone());
         }
         let file = open_at(dir, name.as_os_str(), OFlags::RDONLY)?;
+        known.watch(&file, stat, self.started);
         let in_mount = self.mount_devices.contains(&stat.st_dev);
         // There, opening a file writes its mapped pages back, which moves its times.
         let opened = in_mount.then(|| rustix::fs::fstat(&file)).transpose().map_err(Error::from_io)?;
@@ -240,13 +245,5 @@ fn read_dir<'s>(
     if let Selection::Only(names) = selection {
         return Ok((meta, names.iter().map(|(name, below)| (name.clone(), below)).collect()));
     }
-    let mut names = Vec::new();
-    for entry in rustix::fs::Dir::read_from(dir).map_err(Error::from_io)? {
-        match entry.map_err(Error::from_io)?.file_name().to_bytes() {
-            b"." | b".." => {}
-            name => names.push((FileName::new(name)?, selection)),
-        }
-    }
-    names.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-    Ok((meta, names))
+    Ok((meta, names_in(dir)?.into_iter().map(|name| (name, selection)).collect()))
 }

@@ -1,0 +1,7 @@
+//! Machines in QEMU that boot from the mount, through the servers and configs that the manual names.
+
+mod installer;
+mod network;
+
+/// What Debian's `netboot.tar.gz` holds.
+const NETBOOT: &str = "/usr/lib/debian-installer/images/12/amd64/text";

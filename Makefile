@@ -4,7 +4,7 @@ TARGET_DIR := $(abspath $(or $(CARGO_TARGET_DIR),target))
 export FACETFS_TOOLS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/facetfs/tools
 export PATH := $(FACETFS_TOOLS)/bin:$(FACETFS_TOOLS)/venv/bin:$(PATH)
 
-.PHONY: build debug demo test test-all test-guest lint docs deb bench fuzz
+.PHONY: build debug demo test test-all test-guest test-pxe lint docs deb bench fuzz
 
 build:
 	scripts/setup build
@@ -25,12 +25,17 @@ test:
 # The tests that `make test` leaves out: long ones, and those that need servers, tools or root.
 test-all:
 	scripts/setup build test test-all
-	cargo test --locked --workspace -- --ignored
+	cargo test --locked --workspace -- --ignored --skip pxe::
 
 # Boots Debian 12 in QEMU and installs the package there. It needs root.
 test-guest: debug
 	scripts/setup test-guest
 	tests/guest/run.py $(or $(FACETFS_TEST_BINARY),$(TARGET_DIR)/debug/facetfs)
+
+# Boots machines in QEMU from the mount, on a network of their own. It needs root.
+test-pxe:
+	scripts/setup build test test-pxe
+	cargo test --locked --test integration -- --ignored --test-threads 1 pxe::
 
 lint:
 	scripts/setup build lint

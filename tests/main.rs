@@ -15,6 +15,7 @@ mod images;
 mod jobs;
 mod model;
 mod product;
+mod pxe;
 mod reload;
 mod splits;
 mod stores;

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use super::error::{Error, IoContext, Result};
 use super::text::show_path;
 use super::units::format_size;
-use super::yaml::expand;
+use super::yaml::{expand, has_all_values_decoded, odd_space};
 
 /// The largest YAML, JSON or list file that is read.
 pub(crate) const MAX_INPUT_BYTES: u64 = 64 << 20;
@@ -52,9 +52,18 @@ pub(crate) fn read_text(path: &Path) -> Result<String> {
     decode_text(&read_bytes(path)?).map_err(|error| error.context(show_path(path)))
 }
 
+/// Like [`read_text`], for YAML, whose comments may be in any code page.
+pub(crate) fn read_yaml_text(path: &Path) -> Result<String> {
+    let bytes = read_bytes(path)?;
+    decode_text(&bytes).or_else(|error| {
+        let lossy = normalize(&bytes).ok().map(|text| String::from_utf8_lossy(&text).into_owned());
+        lossy.filter(|text| has_all_values_decoded(text)).ok_or_else(|| error.context(show_path(path)))
+    })
+}
+
 /// Parses a user's file, and names it in any error.
 pub(crate) fn read_yaml<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    parse_yaml(&read_text(path)?).map_err(|error| error.context(show_path(path)))
+    parse_yaml(&read_yaml_text(path)?).map_err(|error| error.context(show_path(path)))
 }
 
 /// A path that a file in `dir` gives: relative to `dir`, or to the home directory after `~`.
@@ -67,6 +76,13 @@ pub(crate) fn locate(dir: &Path, path: &Path) -> PathBuf {
 
 /// Parses a user's text, within the limits of nesting and of aliases.
 pub(crate) fn parse_yaml<T: DeserializeOwned>(text: &str) -> Result<T> {
+    parse_expanded(text).map_err(|error| match odd_space(text, &error.to_string()) {
+        Some(space) => error.context(space).hint("write plain spaces there"),
+        None => error,
+    })
+}
+
+fn parse_expanded<T: DeserializeOwned>(text: &str) -> Result<T> {
     let expanded = expand(text)?;
     serde_yaml::from_str(expanded.as_deref().unwrap_or(text)).map_err(|cause| {
         let mut message = cause.to_string();

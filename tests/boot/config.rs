@@ -24,6 +24,16 @@ fn every_way_of_saving_reads_the_same() {
 }
 
 #[test]
+fn only_a_comment_may_be_in_a_code_page() {
+    let host = Host::local();
+    Mirror::configured(&host).release(1);
+    host.write("boot.yaml", b"# \x93r\xe9seau\x94\r\nsources:\r\n  - url: m # \xe9\r\n");
+    host.ok(SYNC);
+    host.write("boot.yaml", b"sources:\n  - url: 'm #\xe9'\n");
+    assert_contains(&host.fails(2, SYNC), "line 2 is not UTF-8");
+}
+
+#[test]
 fn a_wrong_config_is_refused_with_its_cause() {
     let host = Host::local();
     for (config, causes) in [
@@ -34,6 +44,10 @@ fn a_wrong_config_is_refused_with_its_cause() {
         ("sources:\n  - url: m\n    mask: [amd64/*]", &["three globs", "line 3"]),
         ("sources: [{url: 'http://me:hunter2@127.0.0.1:9/'}]", &["allow_unsigned"]),
         ("sources: [{url: 'ftp://127.0.0.1/'}]", &["unknown scheme"]),
+        ("sources:\n  - url: m\n\tmask: '*'", &["line 3 is indented with a tab"]),
+        ("sources:\n  - url: m\n\u{a0}   mask: '*'", &["line 3 has a no-break space"]),
+        ("sources:\n  - url:\u{202f}m", &["line 2 has a no-break space"]),
+        ("- url: m\n  masks: []", &["masks", "line 2"]),
         ("", &["no source"]),
     ] {
         host.write("boot.yaml", config);

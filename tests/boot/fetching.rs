@@ -161,11 +161,11 @@ fn bootloaders_are_unpacked_for_each_arch() {
     host.sh(
         "mkdir -p a/bios b; echo one > a/bios/loader; ln a/bios/loader a/hard; ln -s bios/loader a/pxelinux.0
         ln -s bios a/modules; ln -s . a/self; ln -s nothing a/dangling; echo shim > b/shim.efi
-        tar -C a -cf a.tar .; tar -C b -czf b.tar.gz shim.efi",
+        tar -C a -cf a.tar .; tar -C b -cjf b.tar.bz2 shim.efi",
     );
     let tar = std::fs::read(host.path("a.tar")).unwrap();
     host.write("a.tar.xz", liblzma::encode_all(&tar[..], 1).unwrap());
-    mirror.offer_bootloader("1", &["a.tar.xz", "b.tar.gz"]);
+    mirror.offer_bootloader("1", &["a.tar.xz", "b.tar.bz2"]);
     let (id, _mount) = (host.ok(SYNC), host.mount("mnt", ""));
     let contents = "bios/loader:one\nhard:one\nmodules/loader:one\npxelinux.0:one\nshim.efi:shim";
     let read = |arch: &str| host.sh(&format!("cd mnt/boot/bootloaders/pxe/{arch}; grep -r . | sort"));
@@ -185,7 +185,7 @@ fn bootloaders_are_unpacked_for_each_arch() {
         assert_contains(&host.fails(code, SYNC), cause);
     }
     assert_eq!(snapshots(&host), [id]);
-    mirror.offer_bootloader("2", &["b.tar.gz"]);
+    mirror.offer_bootloader("2", &["b.tar.bz2"]);
     host.ok(SYNC);
     assert_eq!(read("i386"), "shim.efi:shim");
     host.ok("boot rollback");

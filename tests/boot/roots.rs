@@ -18,7 +18,8 @@ fn host_with_root() -> Host {
         host.write(format!("src/boot/vmlinuz-{version}"), format!("kernel {version}"));
         host.write(format!("src/boot/initrd.img-{version}"), format!("initrd {version}"));
     }
-    let dependencies = "fs/erofs.ko.xz: lib/libcrc32c.ko.xz\nlib/libcrc32c.ko.xz:\nfs/overlay.ko.xz:\nfs/xfs.ko.xz:\n";
+    let dependencies =
+        "fs/erofs.ko.xz: lib/libcrc32c.ko.xz\nlib/libcrc32c.ko.xz:\nfs/overlay.ko.xz:\nfs/xfs.ko.xz:\n";
     for file in dependencies.lines().map(|line| line.split(':').next().unwrap()).chain(["modules.dep.bin"]) {
         host.write(format!("src/{MODULES}/{file}"), file);
     }
@@ -40,7 +41,9 @@ fn unpack(mut archive: &[u8]) -> BTreeMap<String, Vec<u8>> {
     let mut files = BTreeMap::new();
     loop {
         assert_eq!(&archive[..6], b"070701");
-        let field = |at: usize| usize::from_str_radix(str::from_utf8(&archive[6 + 8 * at..][..8]).unwrap(), 16).unwrap();
+        let field = |at: usize| {
+            usize::from_str_radix(str::from_utf8(&archive[6 + 8 * at..][..8]).unwrap(), 16).unwrap()
+        };
         let (mode, size, name_end) = (field(1), field(6), 110 + field(11));
         let name = String::from_utf8(archive[110..name_end - 1].to_vec()).unwrap();
         if name == "TRAILER!!!" {
@@ -73,7 +76,8 @@ fn the_initrd_holds_the_image_by_reference_and_outlasts_its_bundle() {
     assert!(before > 4 << 20 && host.store_bytes() - before < 100 << 10, "{before}, {}", host.store_bytes());
     let files = served_archive(&host, "first");
     assert!(files["facetfs/root.erofs"] == fs::read(host.path("image")).unwrap());
-    let modules: Vec<_> = files.keys().filter_map(|path| path.strip_prefix("facetfs/lib/modules/6.1.0-10-amd64/")).collect();
+    let modules: Vec<_> =
+        files.keys().filter_map(|path| path.strip_prefix("facetfs/lib/modules/6.1.0-10-amd64/")).collect();
     assert_eq!(modules, ["fs/erofs.ko.xz", "fs/overlay.ko.xz", "lib/libcrc32c.ko.xz", "modules.dep.bin"]);
 
     host.sh("rm -r src/usr/small src/usr/large");
@@ -81,7 +85,9 @@ fn the_initrd_holds_the_image_by_reference_and_outlasts_its_bundle() {
     host.ok(PUBLISH);
     assert!(served_archive(&host, "second") != files);
     host.ok(&format!("bundle delete --repo r --bundle {id}"));
-    host.sh("facetfs gc --grace 0s; facetfs gc --grace 0s; facetfs verify --read-data; facetfs boot rollback");
+    host.sh(
+        "facetfs gc --grace 0s; facetfs gc --grace 0s; facetfs verify --read-data; facetfs boot rollback",
+    );
     assert!(served_archive(&host, "third") == files);
 }
 

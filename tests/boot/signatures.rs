@@ -77,7 +77,12 @@ fn only_text_that_the_keyring_signed_is_believed() {
 
     clearsign(&host, "stranger");
     host.write("boot.yaml", "sources: [{url: m, keyring: keys.asc}]");
-    assert_contains(&host.fails(2, SYNC), "--dearmor");
+    assert_contains(&host.fails(5, SYNC), "not in the keyring");
+    with_gpg(&host, "gpg --armor --export stranger >> $top/keys.asc");
+    host.write("keys.asc", format!("\u{feff}Our keys:\n{}", host.read("keys.asc")).replace('\n', "\r\n"));
+    host.ok(SYNC);
+    host.sh("truncate -s 100 keys.asc");
+    assert_contains(&host.fails(2, SYNC), "cut short");
     host.write("boot.yaml", "sources: [{url: m/streams/v1/index.sjson}]");
     host.ok(SYNC);
     assert_eq!(served(), ["4"]);

@@ -44,7 +44,10 @@ fn make_debian_root(host: &Host, split: &str) {
 #[track_caller]
 fn assert_boots(host: &Host, release: &str) {
     let console = Network::start(host, Dhcp::Full).boot(Firmware::Uefi, MAC, "end of report");
-    assert_contains(&console, &format!("report: {release} systemd on overlay, 1 change, /usr/bin/sleep cap_net_raw=p,"));
+    assert_contains(
+        &console,
+        &format!("report: {release} systemd on overlay, 1 change, /usr/bin/sleep cap_net_raw=p,"),
+    );
 }
 
 #[test]
@@ -60,14 +63,18 @@ fn a_root_made_in_a_split_boots_changes_and_rolls_back() {
     let before = host.store_bytes();
     builder.ok(PUBLISH);
     println!("the first publish added {} bytes to {before}", host.store_bytes() - before);
-    host.cmd(&format!("boot assign {MAC} amd64/generic/os --cmdline")).arg("console=ttyS0 quiet mitigations=off").ok();
+    host.cmd(&format!("boot assign {MAC} amd64/generic/os --cmdline"))
+        .arg("console=ttyS0 quiet mitigations=off")
+        .ok();
     assert_boots(&host, "first");
 
     let (before, split) = (host.store_bytes(), "mnt/repos/r/diamonds/second/splits/root");
     builder.ok("diamond initialize --repo r --diamond second --base latest");
     let mount = builder.mount("mnt", "");
     // It grows by a block, which moves all that follows it in the image.
-    builder.sh(&format!("mkdir {split}; printf 'second%5000s' > {split}/etc/release-name; facetfs commit {split} -m Second"));
+    builder.sh(&format!(
+        "mkdir {split}; printf 'second%5000s' > {split}/etc/release-name; facetfs commit {split} -m Second"
+    ));
     mount.unmount();
     builder.ok(PUBLISH);
     let added = host.store_bytes() - before;

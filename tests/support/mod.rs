@@ -21,6 +21,10 @@ pub use mount::Mount;
 /// No command, and no wait, takes longer.
 pub const TIME_LIMIT: Duration = Duration::from_secs(240);
 
+/// For a script in a new mount namespace, whose copies of other tests' mounts would keep their daemons from ending.
+pub const LET_GO_OF_OTHER_MOUNTS: &str =
+    r#"findmnt -rno TARGET | grep /facetfs-test- | grep -v "^$PWD/" | xargs -r umount -lc 2> /dev/null || :"#;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Backend {
     Local,
@@ -181,13 +185,13 @@ impl Host {
     }
 
     /// A script in mount and process namespaces of its own, so that what it mounts and starts ends with it.
-    ///
-    /// It first lets go of its copies of other tests' mounts, which would keep their daemons from ending.
     pub fn contained_script(&self, script: &str) -> Cmd {
-        let let_go = r#"findmnt -rno TARGET | grep /facetfs-test- | grep -v "^$PWD/" | xargs -r umount -lc 2> /dev/null || :"#;
         let unshare = "--mount --propagation=private --pid --fork --kill-child --mount-proc bash -euc";
         let as_root = (!rustix::process::geteuid().is_root()).then_some("--map-root-user");
-        self.program("unshare").args(as_root).args(unshare.split(' ')).arg(format!("{let_go}\n{script}"))
+        self.program("unshare")
+            .args(as_root)
+            .args(unshare.split(' '))
+            .arg(format!("{LET_GO_OF_OTHER_MOUNTS}\n{script}"))
     }
 
     /// A script run by `uid`, with a copy of the binary that anyone can reach.

@@ -13,7 +13,7 @@ use serde::de::IgnoredAny;
 use super::events::{Event, Kind, Parser};
 use crate::base::error::{Error, Result};
 
-const MAX_LEVELS: usize = 128;
+pub(super) const MAX_LEVELS: usize = 128;
 /// What all of a document's aliases may stand for.
 const MAX_ALIASED_VALUES: usize = 1_000_000;
 const MAX_ALIASED_BYTES: usize = 64 << 20;

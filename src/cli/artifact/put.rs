@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::base::input::read_text;
+use crate::base::input::read_yaml_text;
 use crate::base::text::show_path;
 use crate::cli::output;
 use crate::cli::progress::Bar;
@@ -101,7 +101,7 @@ impl Put {
         let new = NewArtifact {
             dependencies: self.dependencies(host)?,
             logs: self.log.iter().map(named).collect::<Result<_>>()?,
-            public: self.public.as_deref().map(read_text).transpose()?,
+            public: self.public.as_deref().map(read_yaml_text).transpose()?,
             weak_key: self.weak_key,
             workspaced: self.workspaced,
             files: self.files,

@@ -39,7 +39,7 @@ pub(super) enum Command {
     Cat(contents::Cat),
     /// Write a bundle as one file; equal bundles give equal bytes
     #[command(
-        after_help = "Example:\n  facetfs bundle export --repo demo --bundle stable --format tar | zstd > root.tar.zst"
+        after_help = "Example:\n  facetfs bundle export --repo demo --bundle stable --format tar | zstd > root.tar.zst\n  facetfs bundle export --repo demo --bundle stable --format erofs --output root.erofs"
     )]
     Export(contents::Export),
     /// Copy bundles and their labels to another store, sending only what it lacks, and print their ids

@@ -201,7 +201,7 @@ impl<'a> Download<'a> {
         failpoint("boot.downloaded")?;
         let mut bytes = SparseReader::new(&file, |_| progress.check_stop());
         let fetched = if self.unpack {
-            Fetched::Archive(archive::unpack(writer, &mut bytes)?)
+            Fetched::Archive(archive::unpack(writer, &mut bytes, archive::Limits::BOOTLOADER)?)
         } else {
             Fetched::File(writer.put_stream(&mut bytes, len)?)
         };

@@ -82,6 +82,49 @@ pub(super) struct Selection {
     arches: OneOrMany<Pattern>,
     subarches: OneOrMany<Pattern>,
     labels: OneOrMany<Pattern>,
+    #[serde(alias = "kflavor")]
+    kflavors: OneOrMany<Pattern>,
+    #[serde(alias = "variant")]
+    variants: OneOrMany<Pattern>,
+}
+
+fn joined(patterns: &[Pattern], separator: &str) -> String {
+    patterns.iter().map(|pattern| pattern.0.glob().glob()).collect::<Vec<_>>().join(separator)
+}
+
+impl Mask {
+    fn matches(&self, triplet: [&str; 3]) -> bool {
+        self.0.iter().zip(triplet).all(|(pattern, part)| pattern.0.is_match(part))
+    }
+}
+
+impl Selection {
+    fn matches(&self, item: &Item, [arch, subarch, distro]: [&str; 3]) -> bool {
+        let release = item.release().unwrap_or_default();
+        allows(self.os.as_slice(), item.field("os").unwrap_or("ubuntu"))
+            && [release, distro].iter().any(|name| allows(self.release.as_slice(), name))
+            && allows(&self.arches.0, arch)
+            && allows(&self.subarches.0, subarch)
+            && allows(&self.labels.0, item.field("label").unwrap_or_default())
+            && allows(&self.kflavors.0, item.kflavor())
+            && allows(&self.variants.0, item.field("variant").unwrap_or_default())
+    }
+
+    fn describe(&self) -> String {
+        let fields = [
+            ("os", self.os.as_slice()),
+            ("release", self.release.as_slice()),
+            ("arches", self.arches.0.as_slice()),
+            ("subarches", self.subarches.0.as_slice()),
+            ("labels", self.labels.0.as_slice()),
+            ("kflavors", self.kflavors.0.as_slice()),
+            ("variants", self.variants.0.as_slice()),
+        ];
+        let given = fields.into_iter().filter(|(_, patterns)| !patterns.is_empty());
+        let given: Vec<_> =
+            given.map(|(key, patterns)| format!("{key}: {}", joined(patterns, " "))).collect();
+        format!("the selection {{{}}}", given.join(", "))
+    }
 }
 
 pub(super) struct Filter {
@@ -99,17 +142,20 @@ fn allows(patterns: &[Pattern], value: &str) -> bool {
 }
 
 impl Filter {
-    pub(super) fn wants_image(&self, item: &Item, triplet: [&str; 3]) -> bool {
-        let [arch, subarch, distro] = triplet;
-        let release = item.release().unwrap_or_default();
-        any(&self.masks, |mask| mask.0.iter().zip(triplet).all(|(pattern, part)| pattern.0.is_match(part)))
-            && any(&self.selections, |selection| {
-                allows(selection.os.as_slice(), item.field("os").unwrap_or("ubuntu"))
-                    && [release, distro].iter().any(|name| allows(selection.release.as_slice(), name))
-                    && allows(&selection.arches.0, arch)
-                    && allows(&selection.subarches.0, subarch)
-                    && allows(&selection.labels.0, item.field("label").unwrap_or_default())
-            })
+    /// Each mask and then each selection, as a message names it.
+    pub(super) fn parts(&self) -> impl Iterator<Item = String> {
+        let masks = self.masks.iter().map(|mask| format!("the mask {}", joined(&mask.0, "/")));
+        masks.chain(self.selections.iter().map(Selection::describe))
+    }
+
+    /// The positions of the [`Self::parts`] that match an image, or `None` if it is not wanted.
+    pub(super) fn parts_wanting(&self, item: &Item, triplet: [&str; 3]) -> Option<Vec<usize>> {
+        let masks = self.masks.iter().map(|mask| mask.matches(triplet));
+        let selections = self.selections.iter().map(|selection| selection.matches(item, triplet));
+        let matches: Vec<_> = masks.chain(selections).collect();
+        let (masks, selections) = matches.split_at(self.masks.len());
+        let is_wanted = any(masks, |matches| *matches) && any(selections, |matches| *matches);
+        is_wanted.then(|| (0..matches.len()).filter(|&at| matches[at]).collect())
     }
 
     /// A bootloader serves every subarch and distro, so only its arch is asked about.

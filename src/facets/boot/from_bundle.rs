@@ -18,6 +18,10 @@ pub(crate) fn items_of_bundle(writer: &Writer, name: &str, progress: &Progress) 
     let bundle = repo::resolve(writer.cas().store(), &repo.parse()?, bundle)?;
     let [kernel, initrd] = root_items(writer, &bundle.snapshot, progress)
         .map_err(|error| error.context(format_args!("cannot boot bundle {}", bundle.id)))?;
-    let items = [("boot-kernel", kernel), ("boot-initrd", initrd), ("cmdline", writer.put_bytes(CMDLINE.as_bytes())?)];
+    let items = [
+        ("boot-kernel", kernel),
+        ("boot-initrd", initrd),
+        ("cmdline", writer.put_bytes(CMDLINE.as_bytes())?),
+    ];
     Ok(items.map(|(name, content)| (name.to_owned(), content)).into())
 }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::manifest::Manifest;
-use super::served::{Served, read_files};
+use super::served::{LINGER, Served, read_files};
 use crate::base::failpoint::failpoint;
 use crate::base::id::Token;
 use crate::base::name::name_type;
-use crate::base::units::{Time, now};
+use crate::base::units::{Time, age, now};
 use crate::storage::cas::Cas;
 use crate::storage::host::Host;
 use crate::storage::store::{Change, Store};
@@ -17,6 +17,9 @@ use crate::storage::tree::Snapshot;
 use crate::{Error, Result};
 
 pub(crate) const HEAD_KEY: &str = "boot/head.yaml";
+
+/// How many of the newest snapshots keep their objects reachable, however old they are.
+const SNAPSHOTS_IN_REACH: usize = 16;
 
 name_type!(pub(crate) SnapshotId, "snapshot id");
 
@@ -58,6 +61,13 @@ impl Head {
         self.find(self.current.as_ref()?)
     }
 
+    /// The snapshots whose objects a client may still ask for: the current one, and then the newest first.
+    pub(crate) fn in_reach(&self) -> impl Iterator<Item = &Kept> {
+        let recent = self.snapshots.iter().rev().take_while(|kept| age(kept.time) < LINGER).count();
+        // The one before the recent ones was served until the first of them came.
+        self.current().into_iter().chain(self.snapshots.iter().rev().take(SNAPSHOTS_IN_REACH.max(recent + 1)))
+    }
+
     /// That of the current snapshot, which is empty if there is none.
     pub(crate) fn manifest(&self, cas: &Arc<Cas>) -> Result<Manifest> {
         self.current().map_or(Ok(Manifest::default()), |kept| Manifest::load(cas, &kept.manifest, &kept.id))
@@ -90,7 +100,8 @@ pub(crate) fn rollback(host: &Host, to: Option<&SnapshotId>) -> Result<SnapshotI
     let slot = host.store.update::<Head>(HEAD_KEY, |slot| {
         let head = slot.get().cloned().unwrap_or_default();
         let target = to.map_or_else(|| head.previous(), |prefix| head.resolve(prefix))?;
-        let served = head.served.switch_to(&read_files(&host.cas, &target.tree)?, now());
+        let mut served = head.served.switch_to(&read_files(&host.cas, &target.tree)?, now());
+        served.rolled_back = served.clock;
         failpoint("boot.rolling-back")?;
         Ok(Change::Put(Head { current: Some(target.id.clone()), held: true, served, ..head }))
     })?;

@@ -1,19 +1,25 @@
 //! What a snapshot is made from, and why: the input to the next one.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::choose::Standing;
-use super::ipxe;
-use super::place::{ItemName, Place};
-use super::served::Files;
+use super::machine::Machines;
+use super::place::{Given, ItemName, Place};
+use super::served::{Files, below};
 use crate::storage::cas::{Cas, Content, Writer};
 use crate::storage::tree::{Body, Draft, Meta, Node, Snapshot, Timestamp, TreePath};
 use crate::{Error, Result};
 
 const MANIFEST_FILE: &str = "manifest.json";
+/// The first release would drop the fields that it does not know. So a manifest that needs them is in this
+/// file, and the other holds [`REFUSAL`], which that release quotes as it fails.
+const FULL_MANIFEST_FILE: &str = "manifest.2.json";
+const REFUSAL: &str = "\"it needs a newer facetfs: upgrade this host\"";
+/// Rises when the same manifest gives other files, so that the next sync makes them.
+const LAYOUT: u32 = 1;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -59,6 +65,15 @@ pub(crate) struct Manifest {
     pub(super) synced: BTreeMap<Place, Choice>,
     pub(super) published: BTreeMap<Place, Published>,
     pub(super) downloads: BTreeMap<String, Fetched>,
+    /// The triplets that each mask and selection matched at the last sync.
+    #[serde(default)]
+    pub(super) given: Given,
+    #[serde(default)]
+    pub(crate) put: Files,
+    #[serde(default)]
+    pub(crate) machines: Machines,
+    #[serde(default)]
+    layout: u32,
 }
 
 /// One place, as `list` and `--dry-run` show it.
@@ -77,7 +92,8 @@ impl Manifest {
     pub(super) fn load(cas: &Arc<Cas>, stored: &Snapshot, id: &str) -> Result<Self> {
         let damaged = |why: String| Error::corrupt(format!("the manifest of boot snapshot {id} {why}"));
         let reader = stored.reader(cas);
-        let node = reader.lookup(&stored.tree.dir, MANIFEST_FILE.as_bytes())?;
+        let find = |name: &str| reader.lookup(&stored.tree.dir, name.as_bytes());
+        let node = find(FULL_MANIFEST_FILE)?.map_or_else(|| find(MANIFEST_FILE), |node| Ok(Some(node)))?;
         let content = node.as_ref().and_then(|node| node.body.as_file());
         let bytes = reader.read_all(content.ok_or_else(|| damaged("is missing".into()))?)?;
         serde_json::from_slice(&bytes).map_err(|cause| damaged(format!("is damaged: {cause}")))
@@ -87,9 +103,17 @@ impl Manifest {
     pub(super) fn store(&self, writer: &Writer) -> Result<Snapshot> {
         let (meta, reader) = (Meta::plain(0o555, Timestamp::default()), writer.cas().reader(&[]));
         let json = serde_json::to_vec(self).map_err(|cause| Error::other(cause.to_string()))?;
-        let mut files = Files::from([(MANIFEST_FILE.into(), writer.put_bytes(&json)?)]);
-        let published = self.published.values().flat_map(|published| published.items.values());
-        for content in self.downloads.values().flat_map(Fetched::contents).chain(published) {
+        let mut files = Files::new();
+        if self.needs_full_file() {
+            files.insert(FULL_MANIFEST_FILE.into(), writer.put_bytes(&json)?);
+            files.insert(MANIFEST_FILE.into(), writer.put_bytes(REFUSAL.as_bytes())?);
+        } else {
+            files.insert(MANIFEST_FILE.into(), writer.put_bytes(&json)?);
+        }
+        let published = self.published.values().map(|published| &published.items);
+        let own = published.chain(self.machines.values().map(|machine| &machine.items)).chain([&self.put]);
+        for content in self.downloads.values().flat_map(Fetched::contents).chain(own.flat_map(Files::values))
+        {
             // Equal bytes that were cut differently are different objects.
             let name = content.chunks.map_or(content.digest, |list| list.root);
             if files.insert(format!("files/{name}"), *content).is_none() {
@@ -103,17 +127,32 @@ impl Manifest {
         Snapshot::of(writer, draft.store(writer, &meta)?)
     }
 
+    fn needs_full_file(&self) -> bool {
+        !self.put.is_empty() || !self.machines.is_empty()
+    }
+
+    /// Notes that its files are, or are about to be, those that this release makes.
+    pub(super) fn renew_layout(&mut self) {
+        self.layout = LAYOUT;
+    }
+
     /// Whether the two differ at most in the candidates that are not served.
     pub(super) fn chooses_the_same_as(&self, other: &Self) -> bool {
         let same = |place: &Place| match (self.choice_in_use(place), other.choice_in_use(place)) {
             (Some(ours), Some(theirs)) => ours.gives_the_same_as(theirs),
             (ours, theirs) => ours.is_none() && theirs.is_none(),
         };
-        self.published == other.published && self.synced.keys().chain(other.synced.keys()).all(same)
+        (&self.published, &self.put, &self.machines, self.layout)
+            == (&other.published, &other.put, &other.machines, other.layout)
+            && self.synced.keys().chain(other.synced.keys()).all(same)
     }
 
     pub(super) fn places(&self) -> BTreeSet<&Place> {
         self.synced.keys().chain(self.published.keys()).collect()
+    }
+
+    pub(super) fn has(&self, place: &Place) -> bool {
+        self.synced.contains_key(place) || self.published.contains_key(place)
     }
 
     /// Whether published files take the whole place, so that nothing is fetched for it.
@@ -125,7 +164,7 @@ impl Manifest {
         self.synced.get(place).filter(|_| !self.hides(place))
     }
 
-    fn items(&self, place: &Place) -> Result<Files> {
+    pub(super) fn items(&self, place: &Place) -> Result<Files> {
         let mut files = Files::new();
         for (name, key) in self.choice_in_use(place).iter().flat_map(|choice| &choice.items) {
             match self.downloads.get(key) {
@@ -135,32 +174,19 @@ impl Manifest {
             }
         }
         files.extend(self.published.get(place).into_iter().flat_map(|published| published.items.clone()));
+        let dir = place.dir();
+        files.extend(
+            below(&self.put, &dir).map(|(path, content)| (path[dir.len() + 1..].to_owned(), *content)),
+        );
         Ok(files)
     }
 
-    /// Everything under `control` and `bootloaders`. The generated scripts are put through `writer`.
-    pub(super) fn files(&self, writer: &Writer) -> Result<Files> {
-        let (reader, mut files, mut scripts) = (writer.cas().reader(&[]), Files::new(), HashMap::new());
-        for place in self.places() {
-            let naming = |error: Error| match self.choice_in_use(place) {
-                Some(choice) => error.context(format_args!("{place} from source {}", choice.winner.source)),
-                None => error.context(place),
-            };
-            let mut items = self.items(place).map_err(naming)?;
-            if !place.is_bootloader() {
-                // One product wins dozens of subarches, and its cmdline is read once for them all.
-                if !scripts.contains_key(&items) {
-                    let script = ipxe::script(&items, &reader).map_err(naming)?;
-                    let stored = script.map(|script| writer.put_bytes(script.as_bytes())).transpose()?;
-                    scripts.insert(items.clone(), stored);
-                }
-                items.extend(scripts[&items].map(|script| (ipxe::SCRIPT.to_owned(), script)));
-            }
-            files.extend(
-                items.into_iter().map(|(name, content)| (format!("{}/{name}", place.dir()), content)),
-            );
+    /// Says which place an error is about.
+    pub(super) fn naming(&self, place: &Place, error: Error) -> Error {
+        match self.choice_in_use(place) {
+            Some(choice) => error.context(format_args!("{place} from source {}", choice.winner.source)),
+            None => error.context(place),
         }
-        Ok(files)
     }
 
     pub(super) fn summary(&self, place: &Place) -> Summary {

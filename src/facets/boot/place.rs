@@ -1,11 +1,14 @@
 //! The names in the boot tree, checked once so that none can lead out of it.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use crate::base::name::name_type;
 use crate::storage::tree::FileName;
 use crate::{Error, Result};
 
 pub(crate) const CONTROL: &str = "control";
 pub(crate) const OBJECTS: &str = "objects";
+pub(crate) const SNAPSHOTS: &str = "snapshots";
 pub(crate) const BOOTLOADERS: &str = "bootloaders";
 
 name_type!(
@@ -13,6 +16,9 @@ name_type!(
     pub(crate) Place, "triplet", check_place
 );
 name_type!(pub(crate) ItemName, "item name", check_part);
+
+/// Places, by the description of what gave them.
+pub(super) type Given = BTreeMap<String, BTreeSet<Place>>;
 
 /// Wider than our own names, because these are chosen by whoever runs a mirror.
 fn check_part(what: &str, text: &str) -> Result<()> {

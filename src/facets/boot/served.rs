@@ -13,21 +13,41 @@ use crate::storage::tree::{Body, Meta, Node, Snapshot, Timestamp};
 use crate::{Error, Result};
 
 /// Files by their paths.
-pub(super) type Files = BTreeMap<String, Content>;
+pub(crate) type Files = BTreeMap<String, Content>;
+
+/// The files at any depth in `dir`, which is empty for the top.
+pub(super) fn below<'a>(
+    files: &'a Files,
+    dir: &str,
+) -> impl Iterator<Item = (&'a String, &'a Content)> + use<'a> {
+    let prefix = if dir.is_empty() { String::new() } else { format!("{dir}/") };
+    files.range(prefix.clone()..).take_while(move |(path, _)| path.starts_with(&prefix))
+}
+
+/// Whether `path` is a directory, or leads through a file.
+pub(super) fn is_obstructed(files: &Files, path: &str) -> bool {
+    below(files, path).next().is_some()
+        || path.match_indices('/').any(|(at, _)| files.contains_key(&path[..at]))
+}
+
+/// Whether the record spells out what is at `path`.
+pub(crate) fn is_in_record(path: &str) -> bool {
+    matches!(path.split('/').next(), Some(CONTROL | BOOTLOADERS))
+}
 
 /// How long an object stays reachable after it left the tree, even if its snapshot is pruned. A client
 /// may have read a link or a script just before.
-const LINGER: Duration = Duration::from_secs(600);
+pub(super) const LINGER: Duration = Duration::from_secs(600);
 
-/// The path of an object from the directory of a triplet.
-pub(crate) fn object_link(digest: Digest) -> String {
-    format!("../../../../{OBJECTS}/{digest}")
+/// The target of the link at `path` that leads to an object.
+pub(crate) fn object_link(path: &str, digest: Digest) -> String {
+    format!("{}{OBJECTS}/{digest}", "../".repeat(path.matches('/').count()))
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Object {
-    content: Content,
-    mtime: i64,
+    pub(super) content: Content,
+    pub(super) mtime: i64,
 }
 
 impl From<Object> for Node {
@@ -55,7 +75,10 @@ pub(crate) struct Served {
     pub(crate) objects: BTreeMap<Digest, Object>,
     outgoing: BTreeMap<Digest, Outgoing>,
     /// The latest mtime that was ever given out.
-    clock: i64,
+    pub(super) clock: i64,
+    /// The clock at the last rollback. No file of a snapshot's tree is served as older than this.
+    #[serde(default)]
+    pub(crate) rolled_back: i64,
 }
 
 impl Served {
@@ -77,7 +100,7 @@ impl Served {
         self.outgoing.retain(|_, outgoing| age(outgoing.since) < LINGER);
     }
 
-    /// What is served once `files` have taken this tree's place.
+    /// What is served once `files` have taken this tree's place. Its clock is later than this one's.
     pub(super) fn switch_to(&self, files: &Files, now: Time) -> Self {
         let before = self.paths();
         let changed = files.iter().filter(|(path, content)| before.get(*path) != Some(&content.digest));
@@ -91,7 +114,8 @@ impl Served {
             groups: group(files),
             objects: files.values().map(object).collect(),
             outgoing: self.outgoing.clone(),
-            clock: mtimes.values().copied().fold(self.clock, i64::max),
+            clock: mtimes.values().copied().fold(now.timestamp().max(self.clock + 1), i64::max),
+            rolled_back: self.rolled_back,
         };
         next.forget_outgoing();
         next.outgoing
@@ -132,7 +156,7 @@ fn group(files: &Files) -> Vec<Group> {
     groups.into_iter().map(|(files, dirs)| Group { dirs, files }).collect()
 }
 
-/// The files that [`write_tree`] was given.
+/// Those files of a snapshot's tree that the record spells out.
 pub(super) fn read_files(cas: &Arc<Cas>, snapshot: &Snapshot) -> Result<Files> {
     let (mut files, mut links) = (Files::new(), Vec::new());
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
@@ -150,7 +174,7 @@ pub(super) fn read_files(cas: &Arc<Cas>, snapshot: &Snapshot) -> Result<Files> {
             content.ok_or_else(|| Error::corrupt(format!("a boot snapshot lacks the object of {path}")))?;
         files.insert(path, content);
     }
-    files.retain(|path, _| path.starts_with(CONTROL) || path.starts_with(BOOTLOADERS));
+    files.retain(|path, _| is_in_record(path));
     Ok(files)
 }
 

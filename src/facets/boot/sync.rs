@@ -1,14 +1,16 @@
 //! Reads the sources, plans, fetches the winners and switches.
 
-use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::choose::Offers;
 use super::config::{Source, SyncConfig};
 use super::fetch::{Download, fetch_all, subject_of};
+use super::guard::check_drops;
 use super::head::Head;
+use super::images::Images;
+use super::machine::Machine;
 use super::manifest::{Choice, Fetched, Manifest, Summary};
-use super::place::Place;
+use super::place::{Given, Place};
 use super::signature::{unverified_text, verified_text};
 use super::snapshot::{Outcome, commit};
 use super::staging::Staging;
@@ -64,6 +66,8 @@ pub(crate) struct Plan<'a> {
     choices: BTreeMap<Place, Choice>,
     downloads: BTreeMap<String, Download<'a>>,
     keep_items: bool,
+    by_source: Given,
+    by_filter: Given,
 }
 
 impl<'a> Plan<'a> {
@@ -75,8 +79,13 @@ impl<'a> Plan<'a> {
                 .and_then(|items| items.into_iter().try_for_each(|item| offers.add(position, source, item)))
                 .map_err(|error| error.context(format_args!("source {}", source.mirror)))?;
         }
-        let mut plan =
-            Self { choices: BTreeMap::new(), downloads: BTreeMap::new(), keep_items: config.keep_items };
+        let mut plan = Self {
+            choices: BTreeMap::new(),
+            downloads: BTreeMap::new(),
+            keep_items: config.keep_items,
+            by_source: offers.by_source(&config.sources),
+            by_filter: offers.by_filter(&config.sources),
+        };
         for (place, winner, mut standings) in offers.rank(&config.sorting, &config.sources) {
             let (source, mut items) = (&config.sources[winner.source], BTreeMap::new());
             for item in &winner.items {
@@ -94,6 +103,9 @@ impl<'a> Plan<'a> {
             }
             plan.choices.insert(place, Choice { winner: standings.remove(0), losers: standings, items });
         }
+        for (filter, _) in plan.by_filter.iter().filter(|(_, places)| places.is_empty()) {
+            tracing::warn!("{filter} matches no triplet");
+        }
         if plan.choices.is_empty() {
             tracing::warn!("the sources offer nothing that their masks and selections want");
         }
@@ -102,13 +114,42 @@ impl<'a> Plan<'a> {
 
     /// The manifest that follows `before`, with those of its downloads that `before` or `fetched` has.
     fn apply(&self, before: &Manifest, fetched: &BTreeMap<String, Fetched>) -> Manifest {
-        let mut synced = if self.keep_items { before.synced.clone() } else { BTreeMap::new() };
+        let assigned: BTreeSet<_> = before.machines.values().filter_map(Machine::triplet).collect();
+        let mut synced = before.synced.clone();
+        synced.retain(|place, _| self.keep_items || assigned.contains(place));
         synced.extend(self.choices.clone());
         let keys: BTreeSet<_> = synced.values().flat_map(|choice| choice.items.values()).collect();
         let known =
             |key: &String| Some((key.clone(), before.downloads.get(key).or(fetched.get(key))?.clone()));
         let downloads = keys.into_iter().filter_map(known).collect();
-        Manifest { synced, published: before.published.clone(), downloads }
+        let mut after = before.clone();
+        (after.synced, after.downloads) = (synced, downloads);
+        if !after.synced.is_empty() {
+            after.given = self.by_filter.clone();
+            after.renew_layout();
+        }
+        after
+    }
+
+    /// Refuses to drop all that a source, a mask or a selection gave `before`.
+    pub(crate) fn check_drops(&self, before: &Manifest) -> Result<()> {
+        let mut after = self.preview(before);
+        after.given = self.by_filter.clone();
+        check_drops(before, &after, &self.by_source)
+    }
+
+    /// Says which triplets of the synced tree are not what a user would expect.
+    fn warn_of_oddities(&self, after: &Manifest) {
+        for place in after.synced.keys().filter(|place| !place.is_bootloader() && !after.hides(place)) {
+            if !self.keep_items && !self.choices.contains_key(place) {
+                tracing::warn!(
+                    "keeping {place}, which no source offers, because machines are assigned to it"
+                );
+            }
+            if let Ok(Err(fault)) = after.items(place).map(|items| Images::among(&items)) {
+                tracing::warn!("no config is generated for {place}: {fault}");
+            }
+        }
     }
 
     /// The choices that a sync would leave, for explaining.
@@ -148,15 +189,18 @@ impl<'a> Plan<'a> {
     }
 }
 
-/// Fetches what the sources' winners need, and switches to them in one step.
-pub(crate) fn sync(host: &Host, config: &SyncConfig, progress: &Progress) -> Result<Outcome> {
+/// Fetches what the sources' winners need, and switches to them in one step. With `force` it drops
+/// whatever they no longer offer.
+pub(crate) fn sync(host: &Host, config: &SyncConfig, force: bool, progress: &Progress) -> Result<Outcome> {
     let staging = Staging::new(host.state_dir());
     for _ in 0..ROUNDS {
         let head = Head::read(&host.store)?;
         if head.held {
             return Ok(Outcome::Held(head.current));
         }
-        if let Some(outcome) = sync_from(host, head, &Plan::make(config, progress)?, &staging, progress)? {
+        if let Some(outcome) =
+            sync_from(host, head, &Plan::make(config, progress)?, force, &staging, progress)?
+        {
             staging.clear();
             return Ok(outcome);
         }
@@ -170,10 +214,14 @@ fn sync_from(
     host: &Host,
     seen: Head,
     plan: &Plan<'_>,
+    force: bool,
     staging: &Staging,
     progress: &Progress,
 ) -> Result<Option<Outcome>> {
     let before = seen.manifest(&host.cas)?;
+    if !force {
+        plan.check_drops(&before)?;
+    }
     if plan.preview(&before) == before && plan.missing(&before, &before.downloads).is_empty() {
         return Ok(Some(Outcome::Unchanged(seen.current)));
     }
@@ -194,16 +242,17 @@ fn sync_from(
     }
     known.extend(fetch_all(&writer, staging, &plan.missing(&before, &known), progress)?);
     failpoint("boot.fetched")?;
-    let overtaken = Cell::new(false);
+    let mut synced = None;
     let outcome = commit(&writer, "sync", |head, manifest| {
         progress.check_stop()?;
         let lacks_items = !plan.missing(manifest, &known).is_empty();
-        overtaken.set(head.held || head.last_sync != seen.last_sync || lacks_items);
-        if !overtaken.get() {
+        synced = None;
+        if !(head.held || head.last_sync != seen.last_sync || lacks_items) {
             head.last_sync = Some(Token::random());
             *manifest = plan.apply(manifest, &known);
+            synced = Some(manifest.clone());
         }
         Ok(())
     })?;
-    Ok((!overtaken.get()).then_some(outcome))
+    Ok(synced.inspect(|after| plan.warn_of_oddities(after)).map(|_| outcome))
 }

@@ -1,7 +1,7 @@
 //! `boot/`: the current tree, and the snapshots.
 //!
 //! The directories of the current tree keep their inodes through a switch, and only the leaves that
-//! changed are replaced, so no path is ever missing. Serving it reads the one record and nothing else.
+//! changed are replaced, so no path is ever missing. Serving the triplets reads only the one record.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -11,19 +11,20 @@ use parking_lot::Mutex;
 use super::folder::{Child, Folder};
 use super::sources::View;
 use crate::Result;
-use crate::facets::boot::{BOOTLOADERS, CONTROL, HEAD_KEY, Head, OBJECTS, object_link};
-use crate::storage::cas::Digest;
-use crate::storage::tree::TreePath;
+use crate::facets::boot::{
+    BOOTLOADERS, CONTROL, HEAD_KEY, Head, OBJECTS, SNAPSHOTS, is_in_record, object_link,
+};
+use crate::storage::cas::{Digest, Reader};
+use crate::storage::tree::{Body, Dir, Node, TreePath};
 
-const SNAPSHOTS: &str = "snapshots";
-/// How many of the newest snapshots are searched for an object that the current tree lacks.
-const SNAPSHOTS_SEARCHED: usize = 16;
 /// A pinned mount serves one version of the record while it caches the next.
 const VERSIONS_PARSED: usize = 3;
 
 pub(super) struct Boot;
 /// A directory at or below `control` or `bootloaders`.
 struct Current(String);
+/// Any other directory of the current snapshot's tree: put files, and those of machines.
+struct Files(String);
 struct Objects;
 struct Snapshots;
 
@@ -64,24 +65,77 @@ impl Parsed {
         let hints = self.head.current().map(|kept| kept.tree.hints.clone()).unwrap_or_default();
         Some(Child::Stored(self.head.served.object(digest)?.into(), hints))
     }
+
+    /// What the current snapshot's tree has at `path`.
+    fn stored(&self, view: &View, path: &str) -> Result<Option<(Reader, Node)>> {
+        let Some(kept) = self.head.current() else { return Ok(None) };
+        let reader = kept.tree.reader(&view.host.cas);
+        Ok(reader.resolve(&kept.tree.tree, &TreePath::parse(path)?)?.map(|node| (reader, node)))
+    }
+}
+
+/// The directory at `path` in the current snapshot's tree, if there is one.
+fn stored_dirs(view: &View, path: &str) -> Result<Vec<(Reader, Dir)>> {
+    let found = Parsed::read(view)?.stored(view, path)?;
+    Ok(found.and_then(|(reader, node)| Some((reader, *node.body.as_dir()?))).into_iter().collect())
+}
+
+fn stored_names(view: &View, path: &str) -> Result<Vec<String>> {
+    let mut names = Vec::new();
+    for (reader, dir) in stored_dirs(view, path)? {
+        for entry in reader.entries(&dir) {
+            names.push(String::from_utf8_lossy(entry?.name.as_bytes()).into_owned());
+        }
+    }
+    Ok(names)
+}
+
+fn stored_child(view: &View, path: String) -> Result<Option<Child>> {
+    let tree = Parsed::read(view)?;
+    let (Some(kept), Some((_, mut node))) = (tree.head.current(), tree.stored(view, &path)?) else {
+        return Ok(None);
+    };
+    if matches!(node.body, Body::Dir(_)) {
+        return Ok(Some(Child::folder(Files(path))));
+    }
+    node.meta.mtime.seconds = node.meta.mtime.seconds.max(tree.head.served.rolled_back);
+    Ok(Some(Child::Stored(node, kept.tree.hints.clone())))
 }
 
 impl Folder for Boot {
-    fn child(&self, _: &View, name: &str) -> Result<Option<Child>> {
+    fn child(&self, view: &View, name: &str) -> Result<Option<Child>> {
         Ok(match name {
-            CONTROL | BOOTLOADERS => Some(Child::folder(Current(name.to_owned()))),
             OBJECTS => Some(Child::folder(Objects)),
             SNAPSHOTS => Some(Child::folder(Snapshots)),
-            _ => None,
+            _ if is_in_record(name) => Some(Child::folder(Current(name.to_owned()))),
+            _ => stored_child(view, name.to_owned())?,
         })
     }
 
-    fn names(&self, _: &View) -> Result<Vec<String>> {
-        Ok([CONTROL, OBJECTS, BOOTLOADERS, SNAPSHOTS].map(String::from).into())
+    fn names(&self, view: &View) -> Result<Vec<String>> {
+        Ok([self.names_to_pin(view)?, vec![SNAPSHOTS.into()]].concat())
     }
 
-    fn names_to_pin(&self, _: &View) -> Result<Vec<String>> {
-        Ok([CONTROL, OBJECTS, BOOTLOADERS].map(String::from).into())
+    fn names_to_pin(&self, view: &View) -> Result<Vec<String>> {
+        Ok([stored_names(view, "")?, [CONTROL, OBJECTS, BOOTLOADERS].map(String::from).into()].concat())
+    }
+
+    fn stored_dirs(&self, view: &View) -> Result<Vec<(Reader, Dir)>> {
+        stored_dirs(view, "")
+    }
+}
+
+impl Folder for Files {
+    fn child(&self, view: &View, name: &str) -> Result<Option<Child>> {
+        stored_child(view, format!("{}/{name}", self.0))
+    }
+
+    fn names(&self, view: &View) -> Result<Vec<String>> {
+        stored_names(view, &self.0)
+    }
+
+    fn stored_dirs(&self, view: &View) -> Result<Vec<(Reader, Dir)>> {
+        stored_dirs(view, &self.0)
     }
 }
 
@@ -89,7 +143,7 @@ impl Folder for Current {
     fn child(&self, view: &View, name: &str) -> Result<Option<Child>> {
         let (tree, path) = (Parsed::read(view)?, format!("{}/{name}", self.0));
         Ok(match tree.paths.get(&path) {
-            Some(digest) if path.starts_with(CONTROL) => Some(Child::Link(object_link(*digest))),
+            Some(digest) if path.starts_with(CONTROL) => Some(Child::Link(object_link(&path, *digest))),
             Some(digest) => tree.object(digest),
             None => tree.below(&path).next().map(|_| Child::folder(Self(path.clone()))),
         })
@@ -112,7 +166,7 @@ impl Folder for Objects {
             return Ok(Some(object));
         }
         let path = TreePath::parse(format!("{OBJECTS}/{digest}"))?;
-        for kept in tree.head.snapshots.iter().rev().take(SNAPSHOTS_SEARCHED) {
+        for kept in tree.head.in_reach() {
             if let Some(node) = kept.tree.reader(&view.host.cas).resolve(&kept.tree.tree, &path)? {
                 return Ok(Some(Child::Stored(node, kept.tree.hints.clone())));
             }
@@ -122,7 +176,11 @@ impl Folder for Objects {
 
     /// Those of the current tree, which is all that a pin should take in.
     fn names(&self, view: &View) -> Result<Vec<String>> {
-        Ok(Parsed::read(view)?.head.served.objects.keys().map(ToString::to_string).collect())
+        stored_names(view, OBJECTS)
+    }
+
+    fn stored_dirs(&self, view: &View) -> Result<Vec<(Reader, Dir)>> {
+        stored_dirs(view, OBJECTS)
     }
 }
 

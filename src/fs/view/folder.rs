@@ -22,7 +22,7 @@ use crate::base::patience::{Wait, may_wait};
 use crate::base::units::Time;
 use crate::base::yaml::to_portable_yaml;
 use crate::fs::workspace::{Workspace, position_of};
-use crate::storage::cas::IndexId;
+use crate::storage::cas::{IndexId, Reader};
 use crate::storage::tree::{self, MAX_NAME_BYTES, Snapshot};
 use crate::{Error, Result};
 
@@ -37,6 +37,11 @@ pub(crate) trait Folder: Send + Sync + 'static {
     /// The children that `--pin` and `prefetch` of this directory take in.
     fn names_to_pin(&self, view: &View) -> Result<Vec<String>> {
         self.names(view)
+    }
+
+    /// The stored directories that lookups in it read, which a pin must hold too.
+    fn stored_dirs(&self, _view: &View) -> Result<Vec<(Reader, tree::Dir)>> {
+        Ok(Vec::new())
     }
 
     /// Whether `mkdir` means something here.
@@ -184,6 +189,10 @@ pub(super) struct FolderNode {
 impl FolderNode {
     pub(super) fn names_to_pin(&self) -> Result<Vec<String>> {
         self.folder.names_to_pin(&self.view)
+    }
+
+    pub(super) fn stored_dirs(&self) -> Result<Vec<(Reader, tree::Dir)>> {
+        self.folder.stored_dirs(&self.view)
     }
 
     pub(super) fn child(&self, name: &str) -> Result<Option<Arc<dyn Node>>> {

@@ -99,12 +99,22 @@ impl Gathered {
     }
 
     fn follow(&mut self, view: &Arc<View>, path: &[u8]) -> Result<(TreePath, Arc<dyn Node>)> {
-        view.follow(path, &mut |dir| match downcast::<StoredNode>(dir).map(StoredNode::parts) {
-            Some((reader, Body::Dir(dir))) if !self.digests.contains(&dir.root) => {
-                self.add_pages::<Entry>(reader, dir.root)
+        view.follow(path, &mut |dir| self.add_listing(dir))
+    }
+
+    /// Adds the pages that a lookup in `node` reads.
+    fn add_listing(&mut self, node: &dyn Node) -> Result<()> {
+        let dirs = match (downcast::<FolderNode>(node), downcast::<StoredNode>(node).map(StoredNode::parts)) {
+            (Some(folder), _) => folder.stored_dirs()?,
+            (_, Some((reader, Body::Dir(dir)))) => vec![(reader.clone(), *dir)],
+            _ => Vec::new(),
+        };
+        for (reader, dir) in dirs {
+            if !self.digests.contains(&dir.root) {
+                self.add_pages::<Entry>(&reader, dir.root)?;
             }
-            _ => Ok(()),
-        })
+        }
+        Ok(())
     }
 
     fn add_node(&mut self, view: &Arc<View>, path: &TreePath, node: &dyn Node) -> Result<()> {
@@ -112,6 +122,7 @@ impl Gathered {
             return Ok(());
         }
         if let Some(folder) = downcast::<FolderNode>(node) {
+            self.add_listing(node)?;
             for name in folder.names_to_pin()? {
                 let Some(child) = folder.child(&name)? else { continue };
                 let path = path.join(&FileName::new(&name)?);

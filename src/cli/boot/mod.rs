@@ -1,19 +1,23 @@
+mod print;
+
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use clap::Subcommand;
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use serde::Serialize;
+use clap::{Args, Subcommand};
 
+use self::print::{explain, list_files, list_machines, list_places, list_snapshots};
 use super::context::Context;
-use super::output::{self, Format, joined, or_dash};
+use super::output::{self, Format};
 use super::progress::Bar;
 use crate::base::progress::Progress;
-use crate::base::units::{Time, format_size, format_time};
+use crate::base::units::format_size;
 use crate::facets::boot::{
-    self, Head, ItemName, Manifest, Outcome, Place, Plan, SnapshotId, Standing, Summary, SyncConfig,
+    self, Assignment, Cmdline, Head, ItemName, Manifest, Outcome, Place, Plan, SnapshotId, SyncConfig,
+    Target, Who,
 };
+use crate::storage::cas::Writer;
 use crate::storage::host::Host;
 use crate::{Error, ErrorKind, Result};
 
@@ -35,13 +39,22 @@ pub(super) enum Command {
         /// Print the plan as JSON
         #[arg(long, requires = "dry_run")]
         json: bool,
+        /// Go on even if that drops all that a source, a mask or a selection gave
+        #[arg(long)]
+        force: bool,
     },
     /// List the triplets and bootloaders that are served
     #[command(after_help = "Example:\n  facetfs boot list --snapshots")]
     List {
         /// List the snapshots instead, oldest first
-        #[arg(long)]
+        #[arg(long, group = "what")]
         snapshots: bool,
+        /// List the assignments instead
+        #[arg(long, group = "what")]
+        machines: bool,
+        /// List the files that were put instead
+        #[arg(long, group = "what")]
+        files: bool,
         #[command(flatten)]
         format: Format,
     },
@@ -57,29 +70,64 @@ pub(super) enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Serve local files, or files in the mount, at a triplet, whatever the sources offer
+    /// Serve files, a build or a bundle at a triplet, whatever the sources offer
     #[command(
         after_help = "Example:\n  facetfs boot publish amd64/generic/lab --item boot-kernel=vmlinuz boot-initrd=initrd.gz",
-        override_usage = "facetfs boot publish <ARCH/SUBARCH/DISTRO> --item <NAME=PATH>... [OPTIONS]"
+        override_usage = "facetfs boot publish <ARCH/SUBARCH/DISTRO> <--item <NAME=PATH>...|--from-build <STREAM/ID>|--from-bundle <REPO/BUNDLE>> [OPTIONS]"
     )]
-    Publish {
-        /// A triplet, or bootloaders/TYPE/ARCH
-        #[arg(value_name = TRIPLET)]
-        triplet: Place,
-        /// An item, and the file that it serves
-        #[arg(long, value_name = "NAME=PATH", required = true, num_args = 1..)]
-        #[arg(value_parser = OsStringValueParser::new().try_map(parse_item))]
-        item: Vec<(ItemName, PathBuf)>,
-        /// Keep the triplet's other items, and let syncs go on updating them
-        #[arg(long)]
-        overlay: bool,
-    },
+    Publish(PublishArgs),
     /// Give a published triplet back to the sources
     #[command(after_help = "Example:\n  facetfs boot unpublish amd64/generic/lab")]
     Unpublish {
         /// A triplet, or bootloaders/TYPE/ARCH
         #[arg(value_name = TRIPLET)]
         triplet: Place,
+    },
+    /// Serve a file, or all that is in a directory or a tar archive, at any path
+    #[command(after_help = "Example:\n  facetfs boot put . netboot.tar.gz --unpack")]
+    Put {
+        /// Where it goes, from the top of the boot tree, which is `.`
+        path: String,
+        /// A file or a directory
+        source: PathBuf,
+        /// Serve what is in SOURCE, a tar archive; `-` is standard input
+        #[arg(long)]
+        unpack: bool,
+    },
+    /// Take away what was put at a path or below it
+    #[command(after_help = "Example:\n  facetfs boot remove pxelinux.cfg/default")]
+    Remove {
+        /// From the top of the boot tree, which is `.`
+        path: String,
+    },
+    /// Say what a machine boots
+    #[command(
+        after_help = "Example:\n  facetfs boot assign 52:54:00:12:34:56 amd64/generic/noble --cmdline console=ttyS0"
+    )]
+    Assign {
+        /// A MAC address, or `default` for all machines that have no assignment
+        mac: Who,
+        /// A triplet, `local` for the machine's own disk, or `menu`
+        triplet: Target,
+        /// Add this to the triplet's command line
+        #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+        cmdline: Option<Cmdline>,
+        /// Serve a file, such as a preseed, as machines/MAC/NAME
+        #[arg(long, value_name = "NAME=PATH", num_args = 1..)]
+        #[arg(value_parser = OsStringValueParser::new().try_map(parse_item))]
+        item: Vec<(ItemName, PathBuf)>,
+    },
+    /// Take a machine's assignment away
+    #[command(after_help = "Example:\n  facetfs boot unassign 52:54:00:12:34:56")]
+    Unassign {
+        /// A MAC address, or `default`
+        mac: Who,
+    },
+    /// Replace all assignments with those of a file
+    #[command(after_help = "Example:\n  facetfs boot apply machines.yaml")]
+    Apply {
+        /// The machines and the default, in YAML
+        file: PathBuf,
     },
     /// Return to the previous snapshot, and hold it against syncs
     #[command(after_help = "Example:\n  facetfs boot rollback")]
@@ -103,6 +151,40 @@ pub(super) enum Command {
     },
 }
 
+#[derive(Args)]
+#[command(group = clap::ArgGroup::new("content").required(true).multiple(true))]
+pub(super) struct PublishArgs {
+    /// A triplet, or bootloaders/TYPE/ARCH
+    #[arg(value_name = TRIPLET)]
+    triplet: Place,
+    /// An item, and the file that it serves
+    #[arg(long, value_name = "NAME=PATH", group = "content", num_args = 1..)]
+    #[arg(value_parser = OsStringValueParser::new().try_map(parse_item))]
+    item: Vec<(ItemName, PathBuf)>,
+    /// Take the live kernel, initramfs and rootfs of this build; ID may be `latest`
+    #[arg(long, value_name = "STREAM/ID", group = "content")]
+    from_build: Option<String>,
+    /// Boot this bundle as the root, in memory, with the kernel in its /boot; BUNDLE may be a label or `latest`
+    #[arg(long, value_name = "REPO/BUNDLE", group = "content", conflicts_with = "from_build")]
+    from_bundle: Option<String>,
+    /// Keep the triplet's other items, and let syncs go on updating them
+    #[arg(long)]
+    overlay: bool,
+}
+
+impl PublishArgs {
+    fn run(&self, host: &Host) -> Result<Outcome> {
+        let (writer, bar) = (Writer::new(&host.cas)?, Bar::start("uploading"));
+        let mut items = match (&self.from_build, &self.from_bundle) {
+            (Some(build), _) => boot::items_of_build(&writer, &self.triplet, build)?,
+            (_, Some(bundle)) => boot::items_of_bundle(&writer, bundle, &bar.progress)?,
+            (None, None) => Default::default(),
+        };
+        items.extend(boot::upload_items(&writer, &self.item, &bar.progress)?);
+        boot::publish(&writer, &self.triplet, &items, self.overlay)
+    }
+}
+
 fn parse_item(argument: OsString) -> Result<(ItemName, PathBuf)> {
     let mut parts = argument.as_bytes().splitn(2, |byte| *byte == b'=');
     match (parts.next().map(str::from_utf8), parts.next()) {
@@ -114,16 +196,26 @@ fn parse_item(argument: OsString) -> Result<(ItemName, PathBuf)> {
 impl Command {
     pub(super) fn run(self, context: &Context) -> Result<()> {
         match self {
-            Self::Sync { config, dry_run: true, json } => {
-                dry_run(context, &SyncConfig::read(&config)?, Format::new(json))
+            Self::Sync { config, dry_run: true, json, force } => {
+                dry_run(context, &SyncConfig::read(&config)?, force, Format::new(json))
             }
-            Self::Sync { config, .. } => {
+            Self::Sync { config, force, .. } => {
                 let config = SyncConfig::read(&config)?;
-                let outcome =
-                    boot::sync(&host_for(context, &config)?, &config, &Bar::start("fetching").progress)?;
+                let outcome = boot::sync(
+                    &host_for(context, &config)?,
+                    &config,
+                    force,
+                    &Bar::start("fetching").progress,
+                )?;
                 report(outcome)
             }
-            Self::List { snapshots: true, format } => list_snapshots(format, &Head::read(context.store()?)?),
+            Self::List { snapshots: true, format, .. } => {
+                list_snapshots(format, &Head::read(context.store()?)?)
+            }
+            Self::List { machines: true, format, .. } => {
+                list_machines(format, &current_manifest(context.host()?)?)
+            }
+            Self::List { files: true, format, .. } => list_files(format, &current_manifest(context.host()?)?),
             Self::List { format, .. } => list_places(format, current_manifest(context.host()?)?.summaries()),
             Self::Explain { triplet, config: None, format } => {
                 explain(format, &current_manifest(context.host()?)?, &triplet)
@@ -133,14 +225,23 @@ impl Command {
                 let plan = Plan::make(&config, &Progress::default())?;
                 explain(format, &plan.preview(&manifest_to_plan_from(context, &config)?), &triplet)
             }
-            Self::Publish { triplet, item, overlay } => {
-                let outcome = boot::publish(
-                    context.host()?,
-                    &triplet,
-                    &item,
-                    overlay,
-                    &Bar::start("uploading").progress,
-                )?;
+            Self::Publish(arguments) => report(arguments.run(context.host()?)?),
+            Self::Put { path, source, unpack } => {
+                let outcome =
+                    boot::put(context.host()?, &path, &source, unpack, &Bar::start("uploading").progress)?;
+                report(outcome)
+            }
+            Self::Remove { path } => report(boot::remove(context.host()?, &path)?),
+            Self::Assign { mac, triplet, cmdline, item } => {
+                let assignment =
+                    Assignment { boot: triplet, cmdline: cmdline.unwrap_or_default(), items: item };
+                let outcome =
+                    boot::assign(context.host()?, mac, assignment, &Bar::start("uploading").progress)?;
+                report(outcome)
+            }
+            Self::Unassign { mac } => report(boot::unassign(context.host()?, mac)?),
+            Self::Apply { file } => {
+                let outcome = boot::apply(context.host()?, &file, &Bar::start("uploading").progress)?;
                 report(outcome)
             }
             Self::Unpublish { triplet } => report(boot::unpublish(context.host()?, &triplet)?),
@@ -192,7 +293,7 @@ fn manifest_to_plan_from(context: &Context, config: &SyncConfig) -> Result<Manif
     }
 }
 
-fn dry_run(context: &Context, config: &SyncConfig, format: Format) -> Result<()> {
+fn dry_run(context: &Context, config: &SyncConfig, force: bool, format: Format) -> Result<()> {
     let plan = Plan::make(config, &Progress::default())?;
     let before = manifest_to_plan_from(context, config)?;
     list_places(format, plan.changes(&before))?;
@@ -201,6 +302,9 @@ fn dry_run(context: &Context, config: &SyncConfig, format: Format) -> Result<()>
         "files to fetch: {count}, whose stated sizes add up to {}",
         format_size(bytes)
     ));
+    if !force && let Err(refusal) = plan.check_drops(&before) {
+        output::warn(format_args!("it would take --force: {refusal}"));
+    }
     Ok(())
 }
 
@@ -217,53 +321,4 @@ fn report(outcome: Outcome) -> Result<()> {
         }
     };
     current.iter().try_for_each(output::line)
-}
-
-fn list_places(format: Format, places: Vec<Summary>) -> Result<()> {
-    format.list(["TRIPLET", "STATE", "VERSION", "PRODUCT", "SOURCE", "ITEMS"], places, |place| {
-        let [version, product, source] =
-            [&place.version, &place.product, &place.source].map(|cell| or_dash(cell.as_ref()));
-        [place.id.to_string(), place.state.into(), version, product, source, joined(&place.items)]
-    })
-}
-
-#[derive(Serialize)]
-struct SnapshotRow<'a> {
-    id: &'a SnapshotId,
-    state: &'static str,
-    time: Time,
-    reason: &'a str,
-    previous: Option<&'a SnapshotId>,
-}
-
-fn list_snapshots(format: Format, head: &Head) -> Result<()> {
-    let rows = head.snapshots.iter().map(|kept| SnapshotRow {
-        id: &kept.id,
-        state: match (head.current.as_ref() == Some(&kept.id), head.held) {
-            (true, true) => "held",
-            (true, false) => "current",
-            (false, _) => "kept",
-        },
-        time: kept.time,
-        reason: &kept.reason,
-        previous: kept.previous.as_ref(),
-    });
-    format.list(["SNAPSHOT", "STATE", "TIME", "MADE BY"], rows, |row| {
-        [row.id.to_string(), row.state.into(), format_time(row.time), row.reason.into()]
-    })
-}
-
-#[derive(Serialize)]
-struct CandidateRow {
-    state: &'static str,
-    #[serde(flatten)]
-    standing: Standing,
-}
-
-fn explain(format: Format, manifest: &Manifest, place: &Place) -> Result<()> {
-    let rows = manifest.explain(place)?.into_iter().map(|(state, standing)| CandidateRow { state, standing });
-    format.list(["STATE", "DECIDED BY", "VERSION", "SUBARCHES", "PRODUCT", "SOURCE"], rows, |row| {
-        let Standing { source, product, version, subarches, decided_by } = row.standing.clone();
-        [row.state.into(), or_dash(decided_by), version, subarches.to_string(), product, source]
-    })
 }

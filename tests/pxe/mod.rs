@@ -1,0 +1,8 @@
+//! Machines in QEMU that boot from the mount, through the servers and configs that the manual names.
+
+mod installer;
+mod network;
+mod root;
+
+/// What Debian's `netboot.tar.gz` holds.
+const NETBOOT: &str = "/usr/lib/debian-installer/images/12/amd64/text";

@@ -9,7 +9,7 @@ use crate::{Error, Result};
 
 /// What mounts an image under an overlay. `mount-root.sh` loads the same.
 const NEEDED_MODULES: [&str; 3] = ["loop", "erofs", "overlay"];
-/// Before Linux 6.14, erofs asks for this at run time, which `modules.dep` does not tell.
+/// The erofs of Linux 6.1 asks for this at run time, which `modules.dep` does not tell.
 const CHECKSUM_MODULE: &str = "crc32c_generic";
 /// What `modprobe` reads.
 const MODULE_INDEXES: [&str; 5] =

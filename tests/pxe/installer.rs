@@ -16,6 +16,7 @@ fn pxe_host() -> Host {
     host.sh(&format!(
         "tar -C {NETBOOT} -cf netboot.tar .
         facetfs boot put . netboot.tar --unpack
+        facetfs boot put . /usr/lib/ipxe/snponly.efi
         files={NETBOOT}/debian-installer/amd64
         facetfs boot publish amd64/generic/installer --item linux=$files/linux initrd.gz=$files/initrd.gz cmdline=cmdline"
     ));
@@ -26,31 +27,37 @@ fn pxe_host() -> Host {
     host
 }
 
-/// One machine boots under each kind of DHCP.
-fn reaches_the_installer(firmware: Firmware, machine_file: &str) {
-    let host = pxe_host();
-    for (number, dhcp) in [Dhcp::Full, Dhcp::Proxy].into_iter().enumerate() {
-        let network = Network::start(&host, dhcp);
-        let console = network.boot(firmware, MACS[number], FIRST_QUESTION);
-        assert_contains(&console, &format!("console=ttyS0 mitigations=off machine={number} {AWKWARD}"));
-        assert_contains(&network.log(), &format!("{machine_file}{}", MACS[number].replace(':', "-")));
-    }
+/// Machine `number` gets its own command line, from the file that begins with `machine_file`.
+fn reaches_the_installer(dhcp: Dhcp, firmware: Firmware, number: usize, machine_file: &str) {
+    let network = Network::start(&pxe_host(), dhcp);
+    let console = network.boot(firmware, MACS[number], FIRST_QUESTION);
+    assert_contains(&console, &format!("console=ttyS0 mitigations=off machine={number} {AWKWARD}"));
+    assert_contains(&network.log(), &format!("{machine_file}{}", MACS[number].replace(':', "-")));
 }
 
 #[test]
 #[ignore = "needs root and QEMU: make test-pxe"]
 fn bios_reaches_the_installer_by_pxelinux() {
-    reaches_the_installer(Firmware::Bios, "pxelinux.cfg/01-");
+    reaches_the_installer(Dhcp::Full, Firmware::Bios, 0, "pxelinux.cfg/01-");
+    reaches_the_installer(Dhcp::Proxy, Firmware::Bios, 1, "pxelinux.cfg/01-");
 }
 
 #[test]
 #[ignore = "needs root and QEMU: make test-pxe"]
 fn uefi_reaches_the_installer_by_grub() {
-    reaches_the_installer(Firmware::Uefi, "grub/grub.cfg-01-");
+    reaches_the_installer(Dhcp::Full, Firmware::Uefi, 0, "grub/grub.cfg-01-");
+    reaches_the_installer(Dhcp::Full, Firmware::Uefi, 1, "grub/grub.cfg-01-");
 }
 
 #[test]
 #[ignore = "needs root and QEMU: make test-pxe"]
 fn ipxe_reaches_the_installer() {
-    reaches_the_installer(Firmware::Ipxe, "ipxe/");
+    reaches_the_installer(Dhcp::Full, Firmware::Ipxe, 0, "ipxe/");
+    reaches_the_installer(Dhcp::Proxy, Firmware::Ipxe, 1, "ipxe/");
+}
+
+#[test]
+#[ignore = "needs root and QEMU: make test-pxe"]
+fn beside_another_server_uefi_reaches_the_installer_by_ipxe() {
+    reaches_the_installer(Dhcp::Proxy, Firmware::Uefi, 0, "ipxe/");
 }

@@ -1,5 +1,6 @@
 //! Machines in QEMU that boot from the mount, through the servers and configs that the manual names.
 
+mod disk;
 mod installer;
 mod network;
 

@@ -86,7 +86,12 @@ fn every_json_field_of_the_first_release_is_still_printed() {
     let (host, _mount) = thaw();
     for (command, old) in serde_json::from_str::<BTreeMap<String, Value>>(&frozen("answers.json")).unwrap() {
         let shape_only = SHAPE_ONLY.iter().any(|volatile| command.starts_with(volatile));
-        assert_within(&old, &host.json(&command), shape_only, &command);
+        let mut new = host.json(&command);
+        // Other tests have copies of the same store mounted.
+        if let Some(Value::Array(mounts)) = new.get_mut("mounts") {
+            mounts.retain(|mount| mount["path"].as_str() == host.path("mnt").to_str());
+        }
+        assert_within(&old, &new, shape_only, &command);
     }
 }
 

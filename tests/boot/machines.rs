@@ -45,6 +45,12 @@ fn a_machine_follows_its_triplet_and_rolls_back_with_it() {
     host.ok("boot rollback");
     assert_eq!(configs(&host, MAC), first);
 
+    host.ok(&format!("boot assign {MAC} {LAB} --item overlay.cpio=preseed linux.ks=cmdline"));
+    assert_contains(
+        &configs(&host, MAC)[2],
+        &format!("initrd={},{} quiet", object("initrd"), object("second")),
+    );
+
     publish_named(&host, LAB, "vmlinuz").ok();
     configs(&host, MAC).iter().for_each(|config| assert_contains(config, &object("vmlinuz")));
     assert_contains(&host.fails(4, &format!("boot unpublish {LAB}")), "52:54:00:ab:cd:01");

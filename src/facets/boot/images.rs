@@ -115,6 +115,21 @@ impl Images {
         }))
     }
 
+    /// Those of a triplet for a machine, whose own images add to them, or replace those of the same name.
+    /// `None` if it has none.
+    pub(super) fn for_machine(triplets: &Files, machines: &Files) -> Result<Option<Self>> {
+        let is_loaded = |name: &str| {
+            role_of(name).is_some_and(|role| role != Role::Kernel || triplets.contains_key(name))
+        };
+        let mut own = machines.clone();
+        own.retain(|name, _| is_loaded(name));
+        if own.is_empty() {
+            Ok(None)
+        } else {
+            Self::among(&triplets.clone().into_iter().chain(own).collect())
+        }
+    }
+
     /// Whether any item is of use only with a kernel.
     pub(super) fn need_a_kernel(items: &Files) -> bool {
         items.keys().any(|name| role_of(name) == Some(Role::Initrd))

@@ -74,6 +74,9 @@ impl Triplet {
             }));
         }
         let Some((images, cmdline)) = &self.linux else { return Ok(None) };
+        let own_images =
+            machine.map_or(Ok(None), |(_, machine)| Images::for_machine(&self.items, &machine.items))?;
+        let images = own_images.unwrap_or_else(|| images.clone());
         let whole =
             machine.map_or_else(|| cmdline.clone(), |(_, machine)| cmdline.followed_by(&machine.cmdline));
         let item = |name: &str| {
@@ -88,6 +91,6 @@ impl Triplet {
                 whole.len()
             )));
         }
-        Ok(Some(Action::Linux(images.clone(), whole)))
+        Ok(Some(Action::Linux(images, whole)))
     }
 }

@@ -25,7 +25,12 @@ fn each_loader_shows_the_menu_and_then_boots_the_local_disk() {
         "boot publish amd64/generic/listed --item kernel={NETBOOT}/debian-installer/amd64/linux"
     ));
     host.write("disk.img", boot_sector());
-    host.sh("truncate -s 1M disk.img; install -D /usr/lib/ipxe/ipxe.efi esp/EFI/BOOT/BOOTX64.EFI");
+    // The disk's shim must find what lies beside it, which here is a program that names itself.
+    host.sh(&format!(
+        "truncate -s 1M disk.img
+        install -D {NETBOOT}/debian-installer/amd64/bootnetx64.efi esp/EFI/debian/shimx64.efi
+        cp /usr/lib/ipxe/ipxe.efi esp/EFI/debian/grubx64.efi"
+    ));
     let network = Network::start(&host, Dhcp::Full);
     for (firmware, disk, marker, config) in [
         (Firmware::Bios, "disk.img", FROM_BIOS_DISK, "pxelinux.cfg/default to"),

@@ -4,6 +4,16 @@ use super::syntax::{Action, LOCAL_DISK, Loader, MENU_SECONDS};
 use crate::facets::boot::machine::Who;
 use crate::facets::boot::place::OBJECTS;
 
+/// UEFI firmware tries its next device only after a failure, which Debian 12's `exit` cannot report. So GRUB
+/// starts the disk's loader itself. That looks for its own files on `root`.
+const CHAIN_TO_DISK: &str = r#"for loader in (*)/efi/*/shim*64.efi (*)/efi/*/grub*64.efi (*)/efi/boot/bootx64.efi (*)/efi/boot/bootaa64.efi; do
+    if [ -f "$loader" ]; then
+      regexp -s root '^\(([^)]*)\)' "$loader"
+      if chainloader "$loader"; then boot; fi
+    fi
+  done
+  exit 1"#;
+
 pub(super) struct Grub;
 
 /// The kernel's parameters, each as one word in GRUB's quotes. GRUB puts double quotes around a word that
@@ -30,8 +40,7 @@ impl Grub {
             }
             Action::Own { digest, .. } => format!("configfile /{OBJECTS}/{digest}"),
             Action::Menu => format!("configfile /{}", self.menu_path()),
-            // UEFI firmware tries its next device only after a failure.
-            Action::LocalDisk => "exit 1".into(),
+            Action::LocalDisk => CHAIN_TO_DISK.into(),
         };
         format!("menuentry '{title}' {{\n  {commands}\n}}\n")
     }

@@ -10,9 +10,9 @@ mountroot() {
     # A kernel that runs out of memory while it unpacks leaves a file of full size, and boots on.
     [ -e /facetfs/whole ] || panic "facetfs: the root image is incomplete; this machine may have too little memory"
 
-    # Any of these may be built in, or loaded already.
+    # Any of these may be built in, or loaded already. Without a path, a BusyBox shell may run its own modprobe.
     for module in crc32c_generic loop erofs overlay; do
-        modprobe -d /facetfs "$module" || modprobe "$module"
+        /sbin/modprobe -d /facetfs "$module" || /sbin/modprobe "$module"
     done
 
     image=/run/facetfs-root/image

@@ -93,8 +93,8 @@ on_both_backends!(a_command_gets_a_private_source_and_its_closure_read_only);
 #[test]
 fn a_cycle_that_keeps_changing_is_said_not_to_converge() {
     let farm = Farm::sqlite();
-    let group =
-        farm.submit("a: {build_deps: [a], command: '(cat $FACETFS_DEPS/a/n; echo) >$FACETFS_OUT/n'}", "");
+    let group = farm
+        .submit("a: {build_deps: [a], command: '(cat $FACETFS_DEPS/a/n || :; echo) >$FACETFS_OUT/n'}", "");
     assert!(farm.status(&group)["cycles"][0]["converged"].is_null());
     farm.work();
     assert_eq!(farm.status(&group)["cycles"][0]["converged"], false);

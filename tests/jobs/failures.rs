@@ -181,7 +181,7 @@ fn a_worker_waits_out_a_database_outage_and_no_message_has_the_password() {
     farm.server.as_mut().unwrap().resume();
     worker.ok();
     assert_eq!(farm.states(&group), "complete: a=built b=built");
-    assert_eq!(farm.host.list("mnt/jobs"), [group]);
+    assert_eq!(farm.host.list("mnt/jobs"), [&*group, "latest"]);
     let wrong = farm.server.as_ref().unwrap().url().replace('@', "x@");
     for message in
         [outage, farm.host.fails(1, &format!("job list --database {wrong}")), worker.stderr(), mount.log()]

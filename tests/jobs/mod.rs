@@ -2,12 +2,15 @@
 
 mod addresses;
 mod builds;
+mod daily;
 mod failures;
 mod habitat;
+mod incremental;
 mod inputs;
 mod interruptions;
 mod pooling;
 mod postgres;
+mod staleness;
 
 use serde_json::Value;
 
@@ -69,6 +72,17 @@ impl Farm {
 
     fn work(&self) {
         self.worker("--until-idle").ok();
+    }
+
+    fn build(&self, packages: &str, arguments: &str) -> String {
+        let group = self.submit(packages, arguments);
+        self.work();
+        group
+    }
+
+    /// Of a job of the latest group.
+    fn log(&self, job: &str) -> String {
+        self.host.ok(&format!("job log latest {job}"))
     }
 
     fn status(&self, group: &str) -> Value {

@@ -8,7 +8,7 @@ use crate::Result;
 use crate::cli::context::Context;
 use crate::facets::job::db::report::{Group, no_such_group};
 use crate::facets::job::db::{Database, Location};
-use crate::facets::job::worker::open_database;
+use crate::facets::job::patience::{once_answered, patiently};
 use crate::fs::daemon::control::refresh_mounts;
 
 #[derive(Args)]
@@ -27,14 +27,20 @@ pub(in crate::cli) struct GroupArg {
 }
 
 impl DatabaseArg {
-    pub(super) fn for_worker(&self, context: &Context) -> Result<Arc<Database>> {
-        let host = context.host()?;
-        open_database(host, &Location::of(host, self.database.as_deref())?).map(Arc::new)
-    }
-
     pub(super) fn create(&self, context: &Context) -> Result<Arc<Database>> {
         let host = context.host()?;
         Database::create(Location::of(host, self.database.as_deref())?, host.store.format().id).map(Arc::new)
+    }
+
+    pub(super) fn create_patiently(&self, context: &Context) -> Result<Arc<Database>> {
+        // A store that is away from the start is not waited for.
+        context.host()?;
+        once_answered(|| self.create(context))
+    }
+
+    fn open_patiently(&self, context: &Context) -> Result<Option<Database>> {
+        context.host()?;
+        once_answered(|| self.open(context))
     }
 
     pub(super) fn open(&self, context: &Context) -> Result<Option<Database>> {
@@ -47,6 +53,12 @@ impl GroupArg {
     pub(super) fn open(&self, context: &Context) -> Result<(Database, Group)> {
         let database = self.database.open(context)?.ok_or_else(|| no_such_group(&self.group))?;
         database.resolve_group(&self.group).map(|group| (database, group))
+    }
+
+    /// For a command that waits anyway.
+    pub(super) fn open_patiently(&self, context: &Context) -> Result<(Database, Group)> {
+        let database = self.database.open_patiently(context)?.ok_or_else(|| no_such_group(&self.group))?;
+        patiently(|| false, || database.resolve_group(&self.group)).map(|group| (database, group))
     }
 
     pub(super) fn change(

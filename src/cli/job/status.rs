@@ -9,11 +9,14 @@ use super::group::{GroupArg, show_in_mounts};
 use crate::base::units::format_time;
 use crate::cli::context::Context;
 use crate::cli::output::{self, Format, joined, or_dash};
-use crate::facets::job::db::report::{self, Cycle, Summary};
+use crate::facets::job::announce;
+use crate::facets::job::db::Database;
+use crate::facets::job::db::report::{self, Cycle, Group, Summary};
+use crate::facets::job::patience::patiently;
 use crate::facets::job::state::{GroupState, JobState};
 use crate::{Error, Result};
 
-const POLL: Duration = Duration::from_millis(250);
+pub(super) const POLL: Duration = Duration::from_millis(250);
 const CLEAR_SCREEN: &[u8] = b"\x1b[H\x1b[2J";
 
 /// Show a group's counts, its running jobs, the cause of each failure, and whether its cycles converged
@@ -39,7 +42,22 @@ pub(super) fn counts(summary: &Summary) -> String {
     joined(summary.counts.iter().map(|(state, count)| format!("{count} {state}")))
 }
 
-fn verdict(cycle: &Cycle) -> String {
+/// Lets this host's mounts show all that a group has built.
+pub(super) fn show_results(context: &Context, database: &Database) -> Result<()> {
+    // Its worker may not have got that far. A user who may only read cannot do it for the worker.
+    let _ = announce(context.store()?, database);
+    show_in_mounts(context)
+}
+
+pub(super) fn require_complete(group: &Group) -> Result<()> {
+    if group.state == GroupState::Complete.name() {
+        return Ok(());
+    }
+    Err(Error::other(format!("group {} has ended as {}", group.id, group.state))
+        .hint(format!("see `facetfs job log {0} JOB`, and then `facetfs job retry {0}`", group.id)))
+}
+
+pub(super) fn verdict(cycle: &Cycle) -> String {
     let verdict = match cycle.converged {
         Some(true) => "converged".to_owned(),
         Some(false) => format!("not converged, the last round changed {}", joined(&cycle.changing)),
@@ -50,17 +68,19 @@ fn verdict(cycle: &Cycle) -> String {
 
 impl Status {
     pub(super) fn run(self, context: &Context) -> Result<()> {
-        let (database, mut group) = self.group.open(context)?;
+        let stays = self.wait || self.watch;
+        let (database, mut group) =
+            if stays { self.group.open_patiently(context)? } else { self.group.open(context)? };
         let mut shown = String::new();
         loop {
             if !group.has_ended() {
                 // With no worker left, nobody else would end a lease. A user who may only read cannot.
                 let _ = database.patrol();
-                group = database.resolve_group(&group.id)?;
+                group = patiently(|| !stays, || database.resolve_group(&group.id))?;
             }
-            let is_last = group.has_ended() || !(self.wait || self.watch);
+            let is_last = group.has_ended() || !stays;
             if is_last || self.watch {
-                let status = database.status(group.key)?;
+                let status = patiently(|| !stays, || database.status(group.key))?;
                 let text = serde_json::to_string(&status).unwrap_or_default();
                 if text != shown {
                     self.show(&status, shown.is_empty())?;
@@ -72,14 +92,10 @@ impl Status {
             }
             std::thread::sleep(POLL);
         }
-        if self.wait || self.watch {
-            show_in_mounts(context)?;
+        if stays {
+            show_results(context, &database)?;
         }
-        if self.wait && group.state != GroupState::Complete.name() {
-            return Err(Error::other(format!("group {} has ended as {}", group.id, group.state))
-                .hint(format!("see `facetfs job log {0} JOB`, and then `facetfs job retry {0}`", group.id)));
-        }
-        Ok(())
+        if self.wait { require_complete(&group) } else { Ok(()) }
     }
 
     fn show(&self, status: &report::Status, is_first: bool) -> Result<()> {

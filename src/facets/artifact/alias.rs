@@ -1,7 +1,8 @@
 //! Names that follow the newest artifact of some kind: a weak key, and an element's last success.
 //!
 //! Each has a pointer, which is moved after the artifact's record is written. A pointer to an artifact
-//! that is gone, or is no longer of its kind, is never believed: the element's records are searched.
+//! that is gone, or is no longer of its kind, is never believed: the element's records are searched. The
+//! exception is one that was [chosen](choose), which leads there or nowhere.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,16 +10,39 @@ use super::model::Artifact;
 use super::name::{ArtifactRef, ElementName, Key, ProjectName, STRONG_DIR, WEAK_DIR, element_dir};
 use super::record::{find_strong, list_under};
 use crate::Result;
+use crate::base::units::Time;
 use crate::storage::store::{Change, Store};
+
+/// With a target after it, the weak key of what jobs build.
+pub(crate) const JOB_KEY_PREFIX: &str = "newest-";
 
 #[derive(Serialize, Deserialize)]
 struct Pointer {
     artifact: ArtifactRef,
+    /// Stands in for the artifact's own age.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    chosen: Option<Time>,
+}
+
+/// Points a weak key at an artifact that has it, however old that is, unless a later choice was made.
+pub(crate) fn choose(store: &Store, weak: &ArtifactRef, strong: &Key, time: Time) -> Result<()> {
+    let moved = store.update::<Pointer>(&Alias::weak(weak).key(), |slot| {
+        Ok(match slot.get().and_then(|pointer| pointer.chosen) {
+            Some(chosen) if chosen >= time => Change::Keep,
+            _ => Change::Put(Pointer { artifact: weak.with_key(strong), chosen: Some(time) }),
+        })
+    });
+    moved.map(drop)
+}
+
+/// A job's result is good for one target only, and only once its group says so.
+fn is_seed(artifact: &Artifact) -> bool {
+    artifact.succeeded() && !artifact.weak_key().is_some_and(|key| key.starts_with(JOB_KEY_PREFIX))
 }
 
 pub(super) struct Alias {
     element_dir: String,
-    /// `None` for the last success.
+    /// `None` for the last success that no job made.
     weak_key: Option<Key>,
 }
 
@@ -34,7 +58,7 @@ impl Alias {
     /// Those that could lead to `artifact`.
     pub(super) fn all_of(artifact: &Artifact) -> impl Iterator<Item = Self> {
         let name = artifact.name();
-        let good = artifact.succeeded().then(|| Self::last_good(&name.project, &name.element));
+        let good = is_seed(artifact).then(|| Self::last_good(&name.project, &name.element));
         artifact.weak_key().map(|key| Self::weak(&name.with_key(key))).into_iter().chain(good)
     }
 
@@ -46,12 +70,13 @@ impl Alias {
     }
 
     fn fits(&self, artifact: &Artifact) -> bool {
-        self.weak_key.as_ref().map_or(artifact.succeeded(), |key| artifact.weak_key() == Some(key))
+        self.weak_key.as_ref().map_or(is_seed(artifact), |key| artifact.weak_key() == Some(key))
     }
 
     fn follow(&self, store: &Store, pointer: &Pointer) -> Result<Option<Artifact>> {
         match find_strong(store, &pointer.artifact)? {
             Some(artifact) if self.fits(&artifact) => Ok(Some(artifact)),
+            _ if pointer.chosen.is_some() => Ok(None),
             _ => {
                 let all = list_under(store, &format!("{}/{STRONG_DIR}", self.element_dir))?;
                 Ok(all.into_iter().rfind(|artifact| self.fits(artifact)))
@@ -66,12 +91,17 @@ impl Alias {
     /// Points at the newer of `candidate` and what the alias leads to now.
     pub(super) fn settle(&self, store: &Store, candidate: Option<&Artifact>) -> Result<()> {
         let settled = store.update::<Pointer>(&self.key(), |slot| {
+            if let Some(chosen) = slot.get().and_then(|pointer| pointer.chosen)
+                && candidate.is_none_or(|candidate| candidate.created() <= chosen)
+            {
+                return Ok(Change::Keep);
+            }
             let current = slot.get().map_or(Ok(None), |pointer| self.follow(store, pointer))?;
             let newest =
                 current.iter().chain(candidate).max_by_key(|artifact| (artifact.created(), artifact.name()));
             Ok(match (newest.map(Artifact::name), slot.get()) {
                 (newest, pointer) if newest == pointer.map(|pointer| &pointer.artifact) => Change::Keep,
-                (Some(newest), _) => Change::Put(Pointer { artifact: newest.clone() }),
+                (Some(newest), _) => Change::Put(Pointer { artifact: newest.clone(), chosen: None }),
                 (None, _) => Change::Remove,
             })
         });

@@ -30,7 +30,7 @@ fn missing(store: &Store, name: &ArtifactRef) -> Error {
         .hint("see `facetfs artifact list`")
 }
 
-/// The newest successful artifact of an element. It is not anchored.
+/// The newest successful artifact of an element that no job made. It is not anchored.
 pub(crate) fn last_good(
     store: &Store,
     project: &ProjectName,

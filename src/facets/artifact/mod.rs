@@ -18,10 +18,11 @@ pub(crate) mod retention;
 mod tests;
 mod usage;
 
+pub(crate) use alias::{JOB_KEY_PREFIX, choose};
 pub(crate) use copy::Copier;
 pub(crate) use facet::Artifacts;
 pub(crate) use find::{find, get, last_good, list, read};
 pub(crate) use model::{Artifact, Dependency, Outcome, Part};
 pub(crate) use name::{ArtifactRef, ElementName, Key, ProjectName};
-pub(crate) use put::{NewArtifact, Placed, put};
+pub(crate) use put::{NewArtifact, Placed, put, put_unannounced};
 pub(crate) use record::find_strong;

@@ -76,6 +76,23 @@ pub(crate) struct Placed {
 /// Stores an artifact. It is a conflict if the strong key has a success with other content. The same
 /// content changes nothing, and anything replaces a failure.
 pub(crate) fn put(host: &Host, new: &NewArtifact, progress: &Progress) -> Result<Placed> {
+    let (writer, mut artifact) = upload(host, new, progress)?;
+    // It is the newest, whatever the clock of the host before it said.
+    for alias in Alias::all_of(&artifact).collect::<Vec<_>>() {
+        if let Some(earlier) = alias.resolve(&host.store)? {
+            artifact.facts.created = artifact.created().max(earlier.created() + Duration::from_nanos(1));
+        }
+    }
+    place(&writer, &artifact, OnSame::Keep)
+}
+
+/// Like [`put`], for an artifact that only its strong key should lead to for now.
+pub(crate) fn put_unannounced(host: &Host, new: &NewArtifact, progress: &Progress) -> Result<Placed> {
+    let (writer, artifact) = upload(host, new, progress)?;
+    record(&writer, &artifact, OnSame::Keep)
+}
+
+fn upload(host: &Host, new: &NewArtifact, progress: &Progress) -> Result<(Writer, Artifact)> {
     new.check()?;
     let open = |dir: &Option<PathBuf>| dir.as_deref().map(Source::open).transpose();
     let (files, buildtree) = (open(&new.files)?, open(&new.buildtree)?);
@@ -105,14 +122,7 @@ pub(crate) fn put(host: &Host, new: &NewArtifact, progress: &Progress) -> Result
         dependencies: new.dependencies.clone(),
         created: now(),
     };
-    let mut artifact = assemble(&writer, facts, trees)?;
-    // It is the newest, whatever the clock of the host before it said.
-    for alias in Alias::all_of(&artifact).collect::<Vec<_>>() {
-        if let Some(earlier) = alias.resolve(&host.store)? {
-            artifact.facts.created = artifact.created().max(earlier.created() + Duration::from_nanos(1));
-        }
-    }
-    place(&writer, &artifact, OnSame::Keep)
+    assemble(&writer, facts, trees).map(|artifact| (writer, artifact))
 }
 
 /// A directory of plain files.
@@ -179,6 +189,11 @@ pub(super) fn successor(
 
 /// Publishes an artifact whose trees have all passed through `writer`.
 pub(super) fn place(writer: &Writer, new: &Artifact, on_same: OnSame) -> Result<Placed> {
+    let placed = record(writer, new, on_same)?;
+    announce(writer.cas().store(), &placed.artifact).map(|()| placed)
+}
+
+fn record(writer: &Writer, new: &Artifact, on_same: OnSame) -> Result<Placed> {
     failpoint("artifact.uploaded")?;
     let mut placed = None;
     writer.publish::<ArtifactRecord>(&new.name().record_key(), |slot| {
@@ -191,8 +206,7 @@ pub(super) fn place(writer: &Writer, new: &Artifact, on_same: OnSame) -> Result<
         Ok(change)
     })?;
     let placed = placed.expect("a key that is left as it is holds an artifact");
-    failpoint("artifact.recorded")?;
-    announce(writer.cas().store(), &placed.artifact).map(|()| placed)
+    failpoint("artifact.recorded").map(|()| placed)
 }
 
 /// Also for an artifact that was there already, whose first writer may have died before this step.

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use serde::de::{Deserializer, Error as _, MapAccess, Visitor};
 
+use super::conditions::{Env, Timeout};
 use super::manifest::{Dep, MAX_EDGES, MAX_JOBS, Manifest, Planned, show_cycle, too_many};
 use super::name::{JobName, PackageName, Project, Target};
 use super::order;
@@ -17,8 +18,17 @@ type Packages = BTreeMap<PackageName, Package>;
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Graph {
-    project: Project,
-    target: Option<Target>,
+    pub(crate) project: Project,
+    #[serde(default = "Target::of_this_host", deserialize_with = "target_or_this_host")]
+    pub(crate) target: Target,
+    /// This and the next three hold for every package, which may add to them or replace them.
+    #[serde(default)]
+    env: Env,
+    timeout: Option<Timeout>,
+    #[serde(default)]
+    sandbox: bool,
+    #[serde(alias = "host-paths")]
+    host_paths: Option<Vec<PathBuf>>,
     #[serde(deserialize_with = "unique_packages")]
     packages: Packages,
 }
@@ -32,6 +42,15 @@ struct Package {
     #[serde(alias = "runtime-deps")]
     runtime_deps: Vec<PackageName>,
     command: Option<String>,
+    env: Env,
+    timeout: Option<Timeout>,
+    sandbox: Option<bool>,
+    #[serde(alias = "host-paths")]
+    host_paths: Option<Vec<PathBuf>>,
+}
+
+fn target_or_this_host<'de, D: Deserializer<'de>>(from: D) -> Result<Target, D::Error> {
+    Ok(Option::deserialize(from)?.unwrap_or_else(Target::of_this_host))
 }
 
 /// A plain map would keep the last of two packages of one name, and say nothing.
@@ -72,6 +91,35 @@ fn reach(edges: &[Vec<usize>], from: &[usize]) -> BTreeSet<usize> {
     reached
 }
 
+/// Adds to `planned` each missing package that it reads, and those between the two.
+fn add_missing(
+    planned: &mut BTreeSet<usize>,
+    (needs, runtime): (&[Vec<usize>], &[Vec<usize>]),
+    mut is_missing: impl FnMut(usize) -> Result<bool>,
+) -> Result<()> {
+    let mut pending: Vec<_> = planned.iter().copied().collect();
+    let (wanted, users) = (reach(needs, &pending), order::reversed(needs));
+    // A package is read with all its runtime dependencies, so each is looked at once.
+    let mut read = BTreeSet::new();
+    while let Some(package) = pending.pop() {
+        let mut unread = needs[package].clone();
+        while let Some(need) = unread.pop() {
+            if !read.insert(need) {
+                continue;
+            }
+            unread.extend(&runtime[need]);
+            let mut stale = Vec::from_iter((!planned.contains(&need) && is_missing(need)?).then_some(need));
+            while let Some(package) = stale.pop() {
+                if wanted.contains(&package) && planned.insert(package) {
+                    pending.push(package);
+                    stale.extend(&users[package]);
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
 /// `gcc.2`, with more dots if a package has that very name, as `python3.1` may.
 fn instance_name(names: &[&PackageName], at: usize, round: u32) -> String {
     let mut spellings = (1..).map(|dots| format!("{}{}{round}", names[at], ".".repeat(dots)));
@@ -90,8 +138,23 @@ impl Graph {
         })
     }
 
-    /// Plans all that depends on `triggers`, or everything if there are none.
-    pub(crate) fn plan(&self, triggers: &[PackageName], rounds: u32) -> Result<Manifest> {
+    pub(crate) fn set_command(&mut self, command: &str) {
+        self.packages.values_mut().for_each(|package| package.command = Some(command.to_owned()));
+    }
+
+    #[cfg(test)]
+    pub(super) fn plan(&self, triggers: &[PackageName], rounds: u32) -> Result<Manifest> {
+        self.plan_with(triggers, rounds, |_| Ok(false))
+    }
+
+    /// Plans all that depends on `triggers`, or everything if there are none, and what that needs of the
+    /// packages that are missing and have a command.
+    pub(super) fn plan_with(
+        &self,
+        triggers: &[PackageName],
+        rounds: u32,
+        mut is_missing: impl FnMut(&PackageName) -> Result<bool>,
+    ) -> Result<Manifest> {
         let (names, packages): (Vec<_>, Vec<_>) = self.packages.iter().unzip();
         let runtime = self.edges(&names, |package| package.runtime_deps.iter().collect())?;
         let needs =
@@ -113,7 +176,10 @@ impl Graph {
         if triggers.is_empty() {
             changed.extend(0..names.len());
         }
-        let affected = reach(&order::reversed(&needs), &changed);
+        let mut affected = reach(&order::reversed(&needs), &changed);
+        add_missing(&mut affected, (&needs, &runtime), |at| {
+            Ok(packages[at].command.is_some() && is_missing(names[at])?)
+        })?;
 
         let (mut jobs, mut edges) = (Vec::<Planned>::new(), 0);
         // Each package's latest instance so far, and the jobs that use it.
@@ -145,13 +211,34 @@ impl Graph {
                     return Err(too_many("edges", MAX_EDGES));
                 }
                 latest[at] = Some((name.clone(), Vec::new()));
-                let (source, command) = (packages[at].source.clone(), packages[at].command.clone());
-                let (package, after) = (names[at].clone(), after.into_iter().collect());
-                jobs.push(Planned { name, package, instance: None, source, command, deps, after });
+                jobs.push(self.job(name, names[at], deps, after.into_iter().collect()));
             }
         }
-        let target = self.target.clone().unwrap_or_else(Target::of_this_host);
-        Ok(Manifest { project: self.project.clone(), target, jobs })
+        let (project, target) = (self.project.clone(), self.target.clone());
+        Ok(Manifest { project, target, jobs, recorded: BTreeMap::new() })
+    }
+
+    fn job(&self, name: JobName, package: &PackageName, deps: Vec<Dep>, after: Vec<JobName>) -> Planned {
+        let own = &self.packages[package];
+        let sandbox = own.sandbox.unwrap_or(self.sandbox);
+        let shared_paths = self.host_paths.as_ref().filter(|_| sandbox);
+        let host_paths = (shared_paths.is_some() || own.host_paths.is_some()).then(|| {
+            let paths = shared_paths.into_iter().chain(&own.host_paths).flatten().cloned();
+            paths.collect::<BTreeSet<_>>().into_iter().collect()
+        });
+        Planned {
+            name,
+            package: package.clone(),
+            instance: None,
+            source: own.source.clone(),
+            command: own.command.clone(),
+            deps,
+            after,
+            env: self.env.clone().into_iter().chain(own.env.clone()).collect(),
+            timeout: own.timeout.or(self.timeout),
+            sandbox,
+            host_paths,
+        }
     }
 
     fn edges(
@@ -190,10 +277,13 @@ pub(super) mod tests {
         };
         let package = |(at, name): (usize, &PackageName)| {
             let (build_deps, runtime_deps) = (some(&names), some(&names[..at]));
-            (name.clone(), Package { build_deps, runtime_deps, command: Some("true".into()), source: None })
+            (
+                name.clone(),
+                Package { build_deps, runtime_deps, command: Some("true".into()), ..Default::default() },
+            )
         };
         let packages = names.iter().enumerate().map(package).collect();
-        Graph { project: "p".parse().unwrap(), target: None, packages }
+        Graph { packages, ..Graph::parse("{project: p, packages: {}}").unwrap() }
     }
 
     /// What `name` needs through one dependency of any kind, and then through any number of `runtime_only` ones.

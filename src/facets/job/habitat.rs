@@ -1,6 +1,6 @@
 //! Habitat's manifests: a line for each job, with its package, its instance and its dependencies.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::manifest::{Dep, MAX_JOBS, Manifest, Planned, too_many};
 use super::name::{JobName, PackageName, Target};
@@ -50,8 +50,7 @@ fn parse_dep(text: &str, packages: &HashMap<&JobName, &PackageName>) -> Result<D
         return Ok(Dep { package: package.clone(), job: Some(name) });
     }
     let parts: Vec<_> = text.split('/').collect();
-    // `N-7` is the placeholder for a release that this very manifest builds.
-    if parts.len() < 2 || parts.get(3).is_some_and(|release| release.starts_with("N-")) {
+    if parts.len() < 2 || name.has_placeholder_release() {
         return Err(Error::bad_input(format!("the dependency {name} is unknown"))
             .hint("add its line, or name a package outside the manifest as ORIGIN/NAME/VERSION/RELEASE"));
     }
@@ -79,10 +78,14 @@ pub(super) fn parse(text: &str) -> Result<Manifest> {
             command: None,
             deps: deps.map_err(at(line.number))?.into_iter().collect(),
             after: Vec::new(),
+            env: BTreeMap::new(),
+            timeout: None,
+            sandbox: false,
+            host_paths: None,
         })
     };
     let origin =
         lines.first().and_then(|line| line.package.split_once('/')).map_or("habitat", |split| split.0);
     let jobs = lines.iter().map(job).collect::<Result<_>>()?;
-    Ok(Manifest { project: origin.parse()?, target: Target::of_this_host(), jobs })
+    Ok(Manifest { project: origin.parse()?, target: Target::of_this_host(), jobs, recorded: BTreeMap::new() })
 }

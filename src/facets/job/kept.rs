@@ -83,7 +83,8 @@ mod tests {
     use crate::facets::job::Graph;
     use crate::facets::job::Jobs;
     use crate::facets::job::db::{Location, Policy};
-    use crate::facets::job::submit::{Submission, submit};
+    use crate::facets::job::sources::Sources;
+    use crate::facets::job::submit::{Request, Submission, submit};
     use crate::storage::facet::{Facet, Root};
     use crate::storage::tree::TreePath;
 
@@ -96,10 +97,10 @@ mod tests {
         std::fs::create_dir_all(dir.path().join("src/lib")).unwrap();
         let graph = Graph::parse("{project: core, packages: {a: {source: src, command: make}}}").unwrap();
         let submission = Submission {
-            manifest: graph.plan(&[], 1),
-            source_dir: dir.path(),
-            policy: Policy { priority: Default::default(), attempts: 1 },
-            progress: Default::default(),
+            request: Ok(Request::Graph { graph, triggers: Vec::new(), rounds: 1 }),
+            sources: Sources { given_dir: None, file_dir: dir.path(), options: Default::default() },
+            policy: Policy { priority: Default::default(), attempts: 1, rebuild: false },
+            is_patient: false,
         };
         let id = submit(&host, &database, submission).unwrap();
         assert!(prune(&host.store, &database, Duration::ZERO).unwrap().is_empty());

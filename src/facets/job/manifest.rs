@@ -6,8 +6,10 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::conditions::{Env, Timeout, check_env, check_host_paths};
 use super::name::{JobName, PackageName, Project, Target, flatten};
 use super::order;
+use crate::storage::tree::Snapshot;
 use crate::{Error, Result};
 
 pub(super) const MAX_JOBS: usize = 100_000;
@@ -22,6 +24,17 @@ pub(crate) struct Manifest {
     #[serde(default = "Target::of_this_host")]
     pub(crate) target: Target,
     pub(crate) jobs: Vec<Planned>,
+    /// What each `source` held when a group was made of this manifest.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) recorded: BTreeMap<PathBuf, Recorded>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Recorded {
+    /// Where it was on the submitter's host.
+    pub(super) directory: String,
+    pub(super) snapshot: Snapshot,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,6 +55,32 @@ pub(crate) struct Planned {
     /// Jobs that it only waits for.
     #[serde(default)]
     pub(crate) after: Vec<JobName>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(super) env: Env,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) timeout: Option<Timeout>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(super) sandbox: bool,
+    /// `None` stands for the host's installed programs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) host_paths: Option<Vec<PathBuf>>,
+}
+
+impl Planned {
+    /// Whether neither a source nor a release says what it builds.
+    pub(super) fn has_unknown_source(&self) -> bool {
+        self.source.is_none() && self.instance.as_ref().is_some_and(JobName::has_placeholder_release)
+    }
+
+    fn check(&self) -> Result<()> {
+        if self.command.as_ref().is_some_and(|text| text.len() > MAX_COMMAND_BYTES || text.contains('\0')) {
+            return Err(Error::bad_input("its command has a NUL byte, or passes the limit of 64 KiB"));
+        } else if self.host_paths.is_some() && !self.sandbox {
+            return Err(Error::bad_input("it has host_paths, but no sandbox").hint("add `sandbox: true`"));
+        }
+        check_env(&self.env)?;
+        check_host_paths(self.host_paths.as_deref().unwrap_or_default())
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -116,9 +155,7 @@ impl Manifest {
     }
 
     fn needs_of(&self, job: &Planned, positions: &HashMap<&JobName, usize>) -> Result<Vec<usize>> {
-        if job.command.as_ref().is_some_and(|text| text.len() > MAX_COMMAND_BYTES || text.contains('\0')) {
-            return Err(Error::bad_input("its command has a NUL byte, or passes the limit of 64 KiB"));
-        }
+        job.check()?;
         let find = |name: &JobName| {
             positions
                 .get(name)
@@ -176,6 +213,11 @@ impl Manifest {
 }
 
 impl Edges {
+    /// Each job's position when dependencies come first.
+    pub(super) fn steps(&self) -> Vec<usize> {
+        positions_in(&self.order)
+    }
+
     /// Each job's place in the queue.
     pub(super) fn places(&self, priority: Priority) -> Vec<usize> {
         let mut queue: Vec<_> = (0..self.needs.len()).collect();
@@ -183,8 +225,12 @@ impl Edges {
             let unlocked = order::unlocked(&self.needs, &self.order);
             queue.sort_by_key(|&job| std::cmp::Reverse(unlocked[job]));
         }
-        let mut places = vec![0; queue.len()];
-        queue.into_iter().enumerate().for_each(|(place, job)| places[job] = place);
-        places
+        positions_in(&queue)
     }
+}
+
+fn positions_in(jobs: &[usize]) -> Vec<usize> {
+    let mut positions = vec![0; jobs.len()];
+    jobs.iter().enumerate().for_each(|(position, &job)| positions[job] = position);
+    positions
 }

@@ -26,6 +26,13 @@ pub(super) fn flatten(name: &str) -> String {
     name.replace('/', "-")
 }
 
+impl JobName {
+    /// Habitat's `N-7` stands for a release that the manifest itself builds.
+    pub(super) fn has_placeholder_release(&self) -> bool {
+        self.split('/').nth(3).is_some_and(|release| release.starts_with("N-"))
+    }
+}
+
 impl Target {
     pub(crate) fn of_this_host() -> Self {
         Self(format!("{}-{}", std::env::consts::ARCH, std::env::consts::OS))

@@ -1,39 +1,62 @@
 //! What jobs make, as artifacts: their keys, and how they are stored and found.
 
-use std::path::Path;
+use std::path::PathBuf;
 
 use serde_json::json;
 
-use super::db::report::Job;
 use super::db::{Claim, Database, Materials};
-use super::manifest::Manifest;
 use super::name::flatten;
 use crate::base::id::derive_bytes;
 use crate::base::process::hostname;
 use crate::base::progress::Progress;
-use crate::facets::artifact::{self, Artifact, ArtifactRef, Dependency, NewArtifact, Part};
+use crate::facets::artifact::{self, Artifact, ArtifactRef, Dependency, JOB_KEY_PREFIX, NewArtifact};
 use crate::storage::host::Host;
 use crate::storage::store::Store;
-use crate::storage::tree::{FileName, Node, Snapshot};
-use crate::{Error, ErrorKind, Result};
+use crate::storage::tree::{FileName, Snapshot};
+use crate::{ErrorKind, Result};
 
-const LOG_NAME: &str = "build.log";
-/// With the target after it, the weak key of every success. That gives users a path that stays.
-const WEAK_PREFIX: &str = "newest-";
+pub(super) const LOG_NAME: &str = "build.log";
+/// It changes whenever results under the old one may be wrong, so that none of those is adopted.
+const RULE: &str = "facetfs job 2";
 
-fn name_of(project: &str, package: &str, key: &str) -> Result<ArtifactRef> {
+pub(super) fn name_of(project: &str, package: &str, key: &str) -> Result<ArtifactRef> {
     Ok(ArtifactRef { project: project.parse()?, element: flatten(package).parse()?, key: key.parse()? })
 }
 
-/// The strong key covers all that the command is given. Shapes leave out times and owners.
-pub(super) fn strong_name(claim: &Claim, materials: &Materials) -> Result<ArtifactRef> {
+/// The weak key of every success, which gives users a path that stays.
+pub(super) fn newest_of(project: &str, package: &str, target: &str) -> Result<ArtifactRef> {
+    name_of(project, package, &format!("{JOB_KEY_PREFIX}{target}"))
+}
+
+fn key_from(first: &str, second: &str) -> String {
+    hex::encode(derive_bytes::<32>(&[first.as_bytes(), second.as_bytes()]))
+}
+
+/// Covers all that the command is given. Shapes leave out times and owners.
+pub(super) fn input_key(claim: &Claim, materials: &Materials) -> String {
     let shape = |snapshot: &Snapshot| snapshot.tree.dir.shape;
     let deps: Vec<_> =
         materials.deps.iter().map(|(package, output)| (package, shape(&output.files))).collect();
     let (job, source) = (&claim.job, materials.source.as_ref().map(shape));
-    let inputs = json!([claim.project, claim.target, job.package, job.instance, job.command, source, deps]);
-    let key = hex::encode(derive_bytes::<32>(&[b"facetfs job 1", inputs.to_string().as_bytes()]));
-    name_of(&claim.project, &job.package, &key)
+    let names = json!([claim.project, claim.target, job.package, job.instance]);
+    let inputs = json!([names, job.command, job.env, job.sandbox, job.host_paths, source, deps]);
+    key_from(RULE, &inputs.to_string())
+}
+
+/// The name of a job's success. A strong key never changes content, so a group that must not adopt what
+/// others built has keys of its own.
+pub(super) fn success_name(database: &Database, claim: &Claim, input_key: &str) -> Result<ArtifactRef> {
+    let key = if claim.rebuild || claim.job.has_unknown_source() {
+        key_from(input_key, &claim.group_id)
+    } else {
+        database.rebuilt(input_key)?.unwrap_or_else(|| input_key.to_owned())
+    };
+    name_of(&claim.project, &claim.job.package, &key)
+}
+
+/// It is the job's own, so that no other group's run replaces its log and its build tree.
+pub(super) fn failure_name(claim: &Claim) -> Result<ArtifactRef> {
+    name_of(&claim.project, &claim.job.package, &key_from("failure", &claim.job_id))
 }
 
 pub(super) fn find_success(store: &Store, name: &ArtifactRef) -> Result<Option<Artifact>> {
@@ -42,32 +65,20 @@ pub(super) fn find_success(store: &Store, name: &ArtifactRef) -> Result<Option<A
         .and_then(|found| found.anchored(store)))
 }
 
-/// What a job last built or adopted for the target, unless something newer was put there by hand.
-pub(super) fn last_good(
-    store: &Store,
-    database: &Database,
-    manifest: &Manifest,
-    package: &str,
-) -> Result<Option<Artifact>> {
-    let weak = name_of(&manifest.project, package, &format!("{WEAK_PREFIX}{}", manifest.target))?;
-    let recorded = match database.last_good(manifest, package)? {
-        Some(key) => find_success(store, &weak.with_key(&key.parse()?))?,
-        None => None,
-    };
-    let built = if recorded.is_some() { recorded } else { artifact::find(store, &weak)? };
-    let by_hand = artifact::last_good(store, &weak.project, &weak.element)?
-        .filter(|found| !found.weak_key().is_some_and(|key| key.starts_with(WEAK_PREFIX)));
-    Ok(built.into_iter().chain(by_hand).filter(Artifact::succeeded).max_by_key(Artifact::created))
-}
-
 /// What one run of a command left.
 pub(super) struct Run<'a> {
-    pub(super) out: &'a Path,
-    pub(super) log: &'a Path,
-    pub(super) failure: Option<&'a str>,
+    pub(super) name: ArtifactRef,
+    pub(super) log: PathBuf,
+    pub(super) ending: Ending<'a>,
 }
 
-/// Stores a run. If another has succeeded under the key meanwhile, that artifact stands.
+pub(super) enum Ending<'a> {
+    Success { out: PathBuf },
+    Failure { cause: &'a str, buildtree: Option<PathBuf> },
+}
+
+/// Stores a run, and moves no other name to it. If another has succeeded under the key meanwhile, that
+/// artifact stands.
 pub(super) fn put(
     host: &Host,
     claim: &Claim,
@@ -75,10 +86,12 @@ pub(super) fn put(
     run: &Run<'_>,
     progress: &Progress,
 ) -> Result<Artifact> {
-    let (name, success) = (strong_name(claim, materials)?, run.failure.is_none());
+    let (summary, files, buildtree) = match &run.ending {
+        Ending::Success { out } => ("the command succeeded", Some(out.clone()), None),
+        Ending::Failure { cause, buildtree } => (*cause, None, buildtree.clone()),
+    };
     let details = format!(
-        "{}\nhost: {}\ntarget: {}\ngroup: {}\njob: {}\n",
-        run.failure.unwrap_or("the command succeeded"),
+        "{summary}\nhost: {}\ntarget: {}\ngroup: {}\njob: {}\n",
         hostname(),
         claim.target,
         claim.group_id,
@@ -90,37 +103,19 @@ pub(super) fn put(
         key: output.key.clone(),
         workspaced: false,
     });
+    let success = files.is_some();
     let new = NewArtifact {
-        weak_key: success.then(|| format!("{WEAK_PREFIX}{}", claim.target).parse()).transpose()?,
+        weak_key: success.then_some(newest_of(&claim.project, &claim.job.package, &claim.target)?.key),
         dependencies: dependencies.collect(),
-        files: success.then(|| run.out.to_owned()),
-        logs: vec![(FileName::new(LOG_NAME)?, run.log.to_owned())],
-        ..NewArtifact::new(name.clone(), artifact::Outcome::new(success, details))
+        files,
+        buildtree,
+        logs: vec![(FileName::new(LOG_NAME)?, run.log.clone())],
+        ..NewArtifact::new(run.name.clone(), artifact::Outcome::new(success, details))
     };
-    match artifact::put(host, &new, progress) {
-        Err(error) if error.kind() == ErrorKind::Conflict => find_success(&host.store, &name)?.ok_or(error),
+    match artifact::put_unannounced(host, &new, progress) {
+        Err(error) if error.kind() == ErrorKind::Conflict => {
+            find_success(&host.store, &run.name)?.ok_or(error)
+        }
         placed => Ok(placed?.artifact),
     }
-}
-
-pub(crate) enum Log {
-    /// A file of this tree.
-    Stored(Box<Node>, Snapshot),
-    /// The end of the log of an attempt that has left no artifact, or none yet.
-    Tail(String),
-}
-
-/// A job's stored log, or the tail that its worker last sent.
-pub(crate) fn log(host: &Host, database: &Database, job: &Job) -> Result<Log> {
-    let Some(name) = &job.artifact else {
-        if job.started.is_none() {
-            return Err(Error::not_found(format!("job {} has no log: it is {}", job.name, job.state)));
-        }
-        return database.log_tail(job).map(Log::Tail);
-    };
-    let artifact = artifact::read(&host.store, &name.parse()?)?;
-    let logs = artifact.require(Part::Logs)?;
-    let node = logs.reader(&host.cas).lookup(&logs.tree.dir, LOG_NAME.as_bytes())?;
-    let node = node.ok_or_else(|| Error::not_found(format!("artifact {name} has no {LOG_NAME}")))?;
-    Ok(Log::Stored(Box::new(node), logs.clone()))
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -43,19 +43,36 @@ pub(crate) struct Workshop {
     pub(crate) shelf: Shelf,
 }
 
-/// Gives the owner full use of all below `dir`. Links are not followed.
-fn unlock(dir: &Path, files_too: bool) {
+/// Visits `dir` and all below it, each directory before it is listed. Links are not followed.
+fn visit_all(dir: &Path, visit: impl Fn(&Path, &fs::Metadata)) {
     let mut pending = vec![dir.to_owned()];
     while let Some(path) = pending.pop() {
         let Ok(found) = path.symlink_metadata() else { continue };
-        let (mode, wanted) = (found.permissions().mode(), if found.is_dir() { 0o700 } else { 0o600 });
-        if mode & wanted != wanted && (found.is_dir() || (files_too && found.is_file())) {
-            let _ = fs::set_permissions(&path, fs::Permissions::from_mode(mode | wanted));
-        }
+        visit(&path, &found);
         if found.is_dir() {
             pending.extend(entries_of(&path).map(|entry| entry.path()));
         }
     }
+}
+
+/// Gives the owner full use of all below `dir`.
+fn unlock(dir: &Path, files_too: bool) {
+    visit_all(dir, |path, found| {
+        let (mode, wanted) = (found.permissions().mode(), if found.is_dir() { 0o700 } else { 0o600 });
+        if mode & wanted != wanted && (found.is_dir() || (files_too && found.is_file())) {
+            let _ = fs::set_permissions(path, fs::Permissions::from_mode(mode | wanted));
+        }
+    });
+}
+
+/// Root downloads files with their owners, and in a sandbox has no power over those of others.
+fn take_over(dir: &Path) {
+    let (user, group) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+    visit_all(dir, |path, found| {
+        if (found.uid(), found.gid()) != (user, group) {
+            let _ = lchown(path, Some(user), Some(group));
+        }
+    });
 }
 
 impl Workshop {
@@ -102,6 +119,11 @@ impl Bench<'_> {
         self.dir.join("out")
     }
 
+    /// `/tmp` in a sandbox.
+    pub(super) fn tmp(&self) -> PathBuf {
+        self.dir.join("tmp")
+    }
+
     pub(super) fn log(&self) -> PathBuf {
         self.dir.join("log")
     }
@@ -111,18 +133,32 @@ impl Bench<'_> {
     }
 
     /// Starts from nothing, so it may be repeated.
-    pub(super) fn lay_out(&self, host: &Host, materials: &Materials, progress: &Progress) -> Result<()> {
+    pub(super) fn lay_out(
+        &self,
+        host: &Host,
+        materials: &Materials,
+        sandbox: bool,
+        progress: &Progress,
+    ) -> Result<()> {
         self.clear();
         create_private_dir(&self.source())?;
         create_private_dir(&self.out())?;
         fs::set_permissions(self.out(), fs::Permissions::from_mode(0o755)).at("prepare", self.out())?;
         if let Some(source) = &materials.source {
             download(&source.reader(&host.cas), &source.tree, &self.source(), Overwrite::Refuse, progress)?;
-            unlock(&self.source(), true);
+            self.open_up_source();
+        }
+        if sandbox {
+            create_private_dir(&self.tmp())?;
+            take_over(&self.source());
         }
         let trees = materials.deps.iter().map(|(package, output)| (flatten(package), output.files.clone()));
         self.workshop.shelf.0.write().insert(self.name.clone(), Arc::new(trees.collect()));
         Ok(())
+    }
+
+    pub(super) fn open_up_source(&self) {
+        unlock(&self.source(), true);
     }
 
     fn clear(&self) {

@@ -7,9 +7,9 @@ use parking_lot::Mutex;
 use super::folder::{Child, Folder};
 use super::sources::View;
 use crate::base::patience::{Wait, may_wait};
-use crate::facets::job::db::report::{self, Group};
+use crate::facets::job::db::report::{self, Group, LATEST};
 use crate::facets::job::db::{Database, Location};
-use crate::facets::job::results::{self, Log};
+use crate::facets::job::logs::{self, Log};
 use crate::{ErrorKind, Result};
 
 pub(super) struct Jobs;
@@ -37,11 +37,14 @@ fn ask<T: Default>(view: &View, question: impl FnOnce(&Database) -> Result<T>) -
 
 impl Folder for Jobs {
     fn child(&self, view: &View, name: &str) -> Result<Option<Child>> {
+        if name == LATEST {
+            return Ok(ask(view, Database::latest_group)?.map(|group| Child::Link(group.id)));
+        }
         Ok(ask(view, |database| database.find_group(name))?.map(|group| Child::folder(GroupDir(group))))
     }
 
     fn names(&self, view: &View) -> Result<Vec<String>> {
-        Ok(ask(view, Database::groups)?.into_iter().map(|group| group.id).collect())
+        Ok(ask(view, Database::groups)?.into_iter().map(|group| group.id).chain([LATEST.into()]).collect())
     }
 }
 
@@ -81,7 +84,7 @@ impl Folder for JobDir {
             let Some(job) = database.find_job(&self.0, &self.1)? else { return Ok(None) };
             Ok(match name {
                 "artifact" => job.artifact.map(|name| Child::Link(format!("../../../artifacts/{name}"))),
-                "log" => match results::log(&view.host, database, &job) {
+                "log" => match logs::log(&view.host, database, &job) {
                     Ok(Log::Stored(node, logs)) => Some(Child::Stored(*node, logs.hints)),
                     Ok(Log::Tail(text)) => Some(Child::Text(text.into(), job.updated)),
                     Err(error) if error.kind() == ErrorKind::NotFound => None,

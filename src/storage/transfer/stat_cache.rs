@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
+use std::sync::{Arc, OnceLock};
 
 use rocksdb::{DB, Options, WriteOptions};
 use rustix::fs::{AtFlags, Stat, StatVfsMountFlags, StatxFlags};
@@ -30,6 +31,16 @@ pub(super) struct StatCache {
     db: DB,
     boot: Vec<u8>,
     _lock: File,
+}
+
+/// Opens the cache at its first use. Each opening leaves RocksDB a file, which the next has to read.
+#[derive(Clone, Default)]
+pub(crate) struct LazyStatCache(Arc<OnceLock<Option<StatCache>>>);
+
+impl LazyStatCache {
+    pub(super) fn get(&self, dir: &Path) -> Option<&StatCache> {
+        self.0.get_or_init(|| StatCache::open(dir)).as_ref()
+    }
 }
 
 /// What is known of the files in one directory.
@@ -68,7 +79,7 @@ impl KnownFiles {
 
 impl StatCache {
     /// `None` if another upload has it, or it is unusable: then every file is read.
-    pub(super) fn open(dir: &Path) -> Option<Self> {
+    fn open(dir: &Path) -> Option<Self> {
         create_private_dir(dir).ok()?;
         let (lock, path) = (try_lock(&dir.join("lock")).ok()??, dir.join("db"));
         let mut options = Options::default();

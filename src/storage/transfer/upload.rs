@@ -15,7 +15,7 @@ use rustix::fs::{AtFlags, FileType, OFlags, Stat};
 use super::exclude::{Excludes, Rules};
 use super::selection::Selection;
 use super::source_file::{meta_of, open_at, store_file};
-use super::stat_cache::{KnownFiles, StatCache};
+use super::stat_cache::{KnownFiles, LazyStatCache, StatCache};
 use super::xattrs::Handle;
 use crate::base::error::IoContext;
 use crate::base::files::open_to_read;
@@ -46,6 +46,8 @@ pub(crate) struct UploadOptions {
     /// Read every file, even one that looks unchanged since the last upload.
     pub(crate) rehash: bool,
     pub(crate) progress: Progress,
+    /// Shared by all uploads with these options.
+    pub(crate) stat_cache: LazyStatCache,
 }
 
 /// A directory to upload. Opening it first reports a wrong path before anything is written.
@@ -70,7 +72,9 @@ impl Source {
         let walk = Walk {
             writer,
             options,
-            stat_cache: (!options.rehash).then(|| StatCache::open(&cas.state_dir().join("files"))).flatten(),
+            stat_cache: (!options.rehash)
+                .then(|| options.stat_cache.get(&cas.state_dir().join("files")))
+                .flatten(),
             mount_devices: trusted_mount_devices(),
             own_dirs: ours.map(|metadata| (metadata.dev(), metadata.ino())).collect(),
             started: Timestamp::now(),
@@ -113,7 +117,7 @@ fn naming(path: &Path) -> impl Fn(Error) -> Error {
 struct Walk<'a> {
     writer: &'a Writer,
     options: &'a UploadOptions,
-    stat_cache: Option<StatCache>,
+    stat_cache: Option<&'a StatCache>,
     mount_devices: HashSet<u64>,
     /// The store and the state directory, which the upload itself changes.
     own_dirs: Vec<(u64, u64)>,

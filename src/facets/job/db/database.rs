@@ -17,7 +17,10 @@ use crate::base::units::now;
 use crate::storage::store::StoreId;
 use crate::{Error, ErrorKind, Result};
 
-pub(super) const MIGRATIONS: &[&str] = &[include_str!("../migrations/0001_groups_and_jobs.sql")];
+pub(super) const MIGRATIONS: &[&str] = &[
+    include_str!("../migrations/0001_groups_and_jobs.sql"),
+    include_str!("../migrations/0002_last_good_by_submission.sql"),
+];
 
 /// Behind a pooler each transaction may get another session, so these last for one transaction.
 ///

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::database::{Database, millis};
 use super::moves::{GroupKey, Turn, Which};
+use super::pieces::LogNews;
 use super::row::{Row, args, to_json};
 use super::sql::Connection;
 use crate::Result;
@@ -18,6 +19,26 @@ use crate::facets::job::state::JobState::{
     Schedulable,
 };
 use crate::storage::tree::Snapshot;
+
+/// The jobs that a worker takes.
+#[derive(Clone)]
+pub(crate) struct Scope {
+    pub(crate) target: Target,
+    /// `None` for every group.
+    pub(crate) group: Option<GroupKey>,
+}
+
+impl Scope {
+    /// The groups that are in this state, oldest first.
+    pub(super) fn groups_in(&self, sql: &mut Connection, state: GroupState) -> Result<Vec<GroupKey>> {
+        let query = "SELECT seq FROM job_groups WHERE state = $1 AND target = $2 ORDER BY seq";
+        let rows = sql.all(query, args![state.name(), &*self.target])?;
+        let mut groups: Vec<_> =
+            rows.iter().map(|row| GroupKey::in_row(row, "seq")).collect::<Result<_>>()?;
+        groups.retain(|group| self.group.is_none_or(|only| only == *group));
+        Ok(groups)
+    }
+}
 
 /// One attempt at one job.
 #[derive(Clone, Copy)]
@@ -34,6 +55,9 @@ pub(in crate::facets::job) struct Claim {
     pub(in crate::facets::job) project: Project,
     pub(in crate::facets::job) target: Target,
     pub(in crate::facets::job) job: Planned,
+    pub(in crate::facets::job) rebuild: bool,
+    /// Its submitter did not check the links in its source.
+    pub(in crate::facets::job) is_of_first_release: bool,
 }
 
 /// The trees that a job reads.
@@ -56,6 +80,8 @@ pub(in crate::facets::job) enum Outcome {
     Built {
         output: Box<Output>,
         cached: bool,
+        /// For a rebuild, the key of its inputs.
+        replaces: Option<String>,
     },
     Failed {
         key: String,
@@ -67,23 +93,14 @@ pub(in crate::facets::job) enum Outcome {
     Stopped,
 }
 
-fn groups_in(turn: &mut Turn<'_>, state: GroupState, target: &Target) -> Result<Vec<GroupKey>> {
-    let sql = "SELECT seq FROM job_groups WHERE state = $1 AND target = $2 ORDER BY seq";
-    turn.sql
-        .all(sql, args![state.name(), &**target])?
-        .iter()
-        .map(|row| GroupKey::in_row(row, "seq"))
-        .collect()
-}
-
 fn input(sql: &mut Connection, group: GroupKey, kind: &str, name: &str) -> Result<Option<Row>> {
     sql.first("SELECT json FROM inputs WHERE grp = $1 AND kind = $2 AND name = $3", args![group, kind, name])
 }
 
 impl Turn<'_> {
-    fn next_job(&mut self, target: &Target) -> Result<Option<(GroupKey, i64)>> {
+    fn next_job(&mut self, scope: &Scope) -> Result<Option<(GroupKey, i64)>> {
         for state in [GroupState::Dispatching, GroupState::Queued] {
-            for group in groups_in(self, state, target)? {
+            for group in scope.groups_in(self.sql, state)? {
                 if state == GroupState::Queued {
                     self.move_group(group, GroupState::Dispatching, "")?;
                     self.move_jobs(group, Which::All, (Pending, Schedulable), "")?;
@@ -98,7 +115,8 @@ impl Turn<'_> {
     }
 
     fn job_row(&mut self, group: GroupKey, ord: i64) -> Result<Row> {
-        let sql = "SELECT g.id AS group_id, project, target, max_attempts, j.id AS job_id, package, planned, attempts
+        let sql = "SELECT g.id AS group_id, project, target, max_attempts, rebuild,
+                          j.id AS job_id, planned, recipe, attempts
                    FROM jobs j JOIN job_groups g ON g.seq = j.grp WHERE j.grp = $1 AND j.ord = $2";
         self.sql.one(sql, args![group, ord])
     }
@@ -146,19 +164,21 @@ impl Turn<'_> {
         row.map(|row| row.text("state")?.parse()).transpose()
     }
 
+    /// From here on the job's log is that of this artifact.
+    fn attach_artifact(&mut self, group: GroupKey, ord: i64, key: &str) -> Result<()> {
+        let sql = "UPDATE jobs SET strong_key = $3, log_tail = '' WHERE grp = $1 AND ord = $2";
+        self.sql.run(sql, args![group, ord, key])?;
+        self.drop_pieces(group, ord)
+    }
+
     fn accept_build(&mut self, group: GroupKey, ord: i64, output: &Output, cached: bool) -> Result<()> {
         let (shape, json) = (output.files.tree.dir.shape.to_string(), to_json(output)?);
-        let sql = "UPDATE jobs SET strong_key = $3, cached = $4, shape = $5, output = $6, log_tail = ''
-                   WHERE grp = $1 AND ord = $2";
-        self.sql.run(sql, args![group, ord, &*output.key, i64::from(cached), &*shape, &*json])?;
+        let sql =
+            "UPDATE jobs SET cached = $3, shape = $4, output = $5, is_proven = 1 WHERE grp = $1 AND ord = $2";
+        self.sql.run(sql, args![group, ord, i64::from(cached), &*shape, &*json])?;
+        self.attach_artifact(group, ord, &output.key)?;
         self.move_jobs(group, Which::One(ord), (Dispatched, Built), "")?;
-        let row = self.job_row(group, ord)?;
-        let sql = "INSERT INTO last_good (project, target, package, strong_key) VALUES ($1, $2, $3, $4)
-                   ON CONFLICT (project, target, package) DO UPDATE SET strong_key = excluded.strong_key";
-        self.sql.run(
-            sql,
-            args![&*row.text("project")?, &*row.text("target")?, &*row.text("package")?, &*output.key],
-        )?;
+        self.promote(group, ord)?;
         for waiter in self.waiters(group, ord)? {
             let sql = "UPDATE jobs SET waiting = waiting - 1 WHERE grp = $1 AND ord = $2 RETURNING waiting";
             if self.sql.one(sql, args![group, waiter])?.int("waiting")? == 0 {
@@ -170,24 +190,28 @@ impl Turn<'_> {
 }
 
 impl Database {
-    /// Takes the next job for `target`. A queued group starts only if no started one has a job to give.
-    pub(in crate::facets::job) fn claim(&self, target: &Target, lease: Duration) -> Result<Option<Claim>> {
+    /// Takes the next job in `scope`. A queued group starts only if no started one has a job to give.
+    pub(in crate::facets::job) fn claim(&self, scope: &Scope, lease: Duration) -> Result<Option<Claim>> {
         self.write(|turn| {
             turn.end_leases()?;
-            let Some((group, ord)) = turn.next_job(target)? else { return Ok(None) };
+            let Some((group, ord)) = turn.next_job(scope)? else { return Ok(None) };
             let token = Token::random();
             turn.move_jobs(group, Which::One(ord), (Eligible, Dispatched), "")?;
             let sql = "UPDATE jobs SET attempts = attempts + 1, worker = $3, token = $4, started = $5, lease_ends = $6,
                        log_tail = '' WHERE grp = $1 AND ord = $2";
             turn.sql.run(sql, args![group, ord, turn.actor, &*token.to_string(), turn.now, turn.now + millis(lease)])?;
+            turn.drop_pieces(group, ord)?;
             let row = turn.job_row(group, ord)?;
+            let is_of_first_release = row.optional("recipe")?.is_none();
             Ok(Some(Claim {
                 lease: Lease { group, ord, token },
                 group_id: row.text("group_id")?,
                 job_id: row.text("job_id")?,
                 project: row.text("project")?.parse()?,
-                target: target.clone(),
-                job: row.json("planned")?,
+                target: scope.target.clone(),
+                job: row.json(if is_of_first_release { "planned" } else { "recipe" })?,
+                rebuild: row.int("rebuild")? != 0,
+                is_of_first_release,
             }))
         })
     }
@@ -215,12 +239,12 @@ impl Database {
         })
     }
 
-    /// Extends a lease that has not ended, and stores the end of the log so far.
+    /// Extends a lease that has not ended, and stores what is new in the log.
     pub(in crate::facets::job) fn renew(
         &self,
         lease: Lease,
         by: Duration,
-        log_tail: &str,
+        news: &LogNews,
     ) -> Result<Standing> {
         self.write(|turn| {
             let standing = match turn.state_under(lease)? {
@@ -229,9 +253,8 @@ impl Database {
                 _ => return Ok(Standing::Lost),
             };
             let sql = "UPDATE jobs SET lease_ends = $3, log_tail = $4 WHERE grp = $1 AND ord = $2";
-            turn.sql
-                .run(sql, args![lease.group, lease.ord, turn.now + millis(by), log_tail])
-                .map(|()| standing)
+            turn.sql.run(sql, args![lease.group, lease.ord, turn.now + millis(by), &*news.tail])?;
+            turn.add_piece(lease.group, lease.ord, news).map(|()| standing)
         })
     }
 
@@ -242,15 +265,22 @@ impl Database {
             match (turn.state_under(lease)?, outcome) {
                 (Some(Built | JobFailed), _) => return Ok(Standing::Held),
                 (Some(CancelPending), _) => {
+                    match outcome {
+                        Outcome::Built { output, .. } => turn.attach_artifact(group, ord, &output.key)?,
+                        Outcome::Failed { key, .. } => turn.attach_artifact(group, ord, key)?,
+                        Outcome::Broken(_) | Outcome::Stopped => {}
+                    }
                     turn.confirm_cancel(group, ord, "")?;
                     return turn.settle(group).map(|()| Standing::Canceled);
                 }
-                (Some(Dispatched), Outcome::Built { output, cached }) => {
-                    turn.accept_build(group, ord, output, *cached)?
+                (Some(Dispatched), Outcome::Built { output, cached, replaces }) => {
+                    if let Some(input_key) = replaces {
+                        turn.record_rebuild(group, input_key, &output.key)?;
+                    }
+                    turn.accept_build(group, ord, output, *cached)?;
                 }
                 (Some(Dispatched), Outcome::Failed { key, cause }) => {
-                    let sql = "UPDATE jobs SET strong_key = $3, log_tail = '' WHERE grp = $1 AND ord = $2";
-                    turn.sql.run(sql, args![group, ord, &**key])?;
+                    turn.attach_artifact(group, ord, key)?;
                     turn.move_jobs(group, Which::One(ord), (Dispatched, JobFailed), cause)?;
                     turn.fail_dependents(group, ord)?;
                 }

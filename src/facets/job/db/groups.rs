@@ -4,15 +4,19 @@ use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
 use super::database::{Database, millis};
+use super::dispatch::Scope;
 use super::moves::{GroupKey, Which};
 use super::row::{Arg, args, to_json};
 use crate::base::id::new_ksuid;
 use crate::facets::job::manifest::{Manifest, Priority};
-use crate::facets::job::name::{PackageName, Target};
+use crate::facets::job::name::PackageName;
 use crate::facets::job::output::Output;
 use crate::facets::job::state::{GroupState, JobState};
-use crate::storage::tree::Snapshot;
 use crate::{Error, ErrorKind, Result};
+
+/// What a worker of the first release finds in place of a job, and quotes as it exits. It would pass off
+/// results that the present rule does not allow.
+const FOR_OLD_WORKERS: &str = r#""upgrade facetfs on this worker: a newer release submitted this job""#;
 
 impl From<GroupKey> for Arg {
     fn from(group: GroupKey) -> Self {
@@ -25,14 +29,8 @@ pub(crate) struct Policy {
     pub(crate) priority: Priority,
     /// How often a job may be lost before it is given up.
     pub(crate) attempts: u32,
-}
-
-/// What a group reads and does not build.
-#[derive(Default)]
-pub(in crate::facets::job) struct Inputs {
-    /// By path, as the manifest gives it.
-    pub(in crate::facets::job) sources: BTreeMap<String, Snapshot>,
-    pub(in crate::facets::job) last_good: BTreeMap<PackageName, Output>,
+    /// Run every job, even where a result is cached.
+    pub(crate) rebuild: bool,
 }
 
 impl Database {
@@ -44,10 +42,11 @@ impl Database {
     ) -> Result<(GroupKey, String)> {
         let id = new_ksuid();
         self.write(|turn| {
-            let sql = "INSERT INTO job_groups (id, state, critical_path, max_attempts, lease_ends, created, updated)
-                       VALUES ($1, 'triggered', $2, $3, $4, $5, $5) RETURNING seq";
+            let sql = "INSERT INTO job_groups (id, state, critical_path, max_attempts, lease_ends, created, updated, rebuild)
+                       VALUES ($1, 'triggered', $2, $3, $4, $5, $5, $6) RETURNING seq";
             let (critical, attempts) = (i64::from(policy.priority == Priority::CriticalPath), i64::from(policy.attempts));
-            let row = turn.sql.one(sql, args![&*id, critical, attempts, turn.now + millis(lease), turn.now])?;
+            let (ends, rebuild) = (turn.now + millis(lease), i64::from(policy.rebuild));
+            let row = turn.sql.one(sql, args![&*id, critical, attempts, ends, turn.now, rebuild])?;
             let group = GroupKey::in_row(&row, "seq")?;
             turn.record_group(group, "", GroupState::Triggered, "").map(|()| (group, id))
         })
@@ -66,21 +65,33 @@ impl Database {
         })
     }
 
+    /// It is safe to ask again.
     pub(in crate::facets::job) fn store_manifest(
         &self,
         group: GroupKey,
         manifest: &Manifest,
-        inputs: &Inputs,
+        last_good: &BTreeMap<PackageName, Output>,
     ) -> Result<()> {
         let yaml = serde_yaml::to_string(manifest).map_err(|cause| Error::bad_input(cause.to_string()))?;
-        let sources = inputs.sources.iter().map(|(path, tree)| ("source", &**path, to_json(tree)));
-        let packages = inputs.last_good.iter().map(|(name, output)| ("package", &**name, to_json(output)));
-        let rows =
-            sources.chain(packages).map(|(kind, name, json)| Ok(args![group, kind, name, &*json?].clone()));
-        let rows: Vec<_> = rows.collect::<Result<_>>()?;
+        let mut rows = Vec::new();
+        // By each job's own spelling: `a` and `a/` are one path.
+        let paths: BTreeMap<_, _> = manifest
+            .jobs
+            .iter()
+            .flat_map(|job| &job.source)
+            .map(|path| (path.to_string_lossy(), path))
+            .collect();
+        for (name, path) in paths {
+            rows.push(args![group, "source", &*name, &*to_json(&manifest.recorded[path].snapshot)?].clone());
+        }
+        for (name, output) in last_good {
+            rows.push(args![group, "package", &**name, &*to_json(output)?].clone());
+        }
         self.write(|turn| {
             let state = turn.state_of(group)?;
-            if state != GroupState::Triggered {
+            if turn.sql.first("SELECT grp FROM manifests WHERE grp = $1", args![group])?.is_some() {
+                return Ok(());
+            } else if state != GroupState::Triggered {
                 return Err(Error::conflict(format!(
                     "it became {} while its sources were stored",
                     state.name()
@@ -109,7 +120,7 @@ impl Database {
             }
             checked => checked?,
         };
-        let (places, cycles) = (edges.places(priority), manifest.cycles());
+        let (places, steps, cycles) = (edges.places(priority), edges.steps(), manifest.cycles());
         let read: HashSet<_> =
             manifest.jobs.iter().flat_map(|job| &job.deps).flat_map(|dep| &dep.job).collect();
         let (mut job_rows, mut edge_rows) = (Vec::new(), Vec::new());
@@ -124,7 +135,9 @@ impl Database {
                     &*id,
                     name,
                     package,
+                    FOR_OLD_WORKERS,
                     &*json,
+                    steps[ord],
                     cycle,
                     places[ord],
                     needs.len(),
@@ -141,7 +154,8 @@ impl Database {
             }
             job_rows.iter_mut().for_each(|[.., updated]| *updated = turn.now.into());
             let columns =
-                "jobs (grp, ord, id, name, package, planned, cycle_number, place, waiting, is_read, updated)";
+                "jobs (grp, ord, id, name, package, planned, recipe, step, cycle_number, place, waiting, \
+                           is_read, updated)";
             turn.sql.insert(columns, &job_rows)?;
             turn.sql.insert("edges (grp, needed, waiter)", &edge_rows)?;
             turn.record_new_jobs(group)?;
@@ -191,11 +205,17 @@ impl Database {
         if next == GroupState::Created { self.queue(group) } else { Ok(()) }
     }
 
-    /// Whether a worker for `target` may still find work without a new submission.
-    pub(in crate::facets::job) fn has_live_groups(&self, target: &Target) -> Result<bool> {
-        let sql = "SELECT seq FROM job_groups
-                   WHERE state IN ('created', 'queued', 'dispatching', 'canceling') AND target = $1 LIMIT 1";
-        self.read(|connection| Ok(connection.first(sql, args![&**target])?.is_some()))
+    /// Whether a worker may still find work without a new submission.
+    pub(in crate::facets::job) fn has_live_groups(&self, scope: &Scope) -> Result<bool> {
+        use GroupState::{Canceling, Created, Dispatching, Queued};
+        self.read(|sql| {
+            for state in [Dispatching, Queued, Created, Canceling] {
+                if !scope.groups_in(sql, state)?.is_empty() {
+                    return Ok(true);
+                }
+            }
+            Ok(false)
+        })
     }
 
     /// Gives up retrying the groups that ended at least `age` ago.
@@ -212,24 +232,15 @@ impl Database {
     }
 
     pub(in crate::facets::job) fn mark_released(&self, id: &str) -> Result<()> {
-        self.write(|turn| turn.sql.run("UPDATE job_groups SET trees = 'released' WHERE id = $1", args![id]))
+        self.write(|turn| {
+            let sql = "DELETE FROM log_pieces WHERE grp = (SELECT seq FROM job_groups WHERE id = $1)";
+            turn.sql.run(sql, args![id])?;
+            turn.sql.run("UPDATE job_groups SET trees = 'released' WHERE id = $1", args![id])
+        })
     }
 
     pub(in crate::facets::job) fn is_released(&self, id: &str) -> Result<bool> {
         let sql = "SELECT seq FROM job_groups WHERE id = $1 AND trees = 'released'";
         self.read(|connection| Ok(connection.first(sql, args![id])?.is_some()))
-    }
-
-    /// The key of the package's artifact that a job last built or adopted.
-    pub(in crate::facets::job) fn last_good(
-        &self,
-        manifest: &Manifest,
-        package: &str,
-    ) -> Result<Option<String>> {
-        let sql = "SELECT strong_key FROM last_good WHERE project = $1 AND target = $2 AND package = $3";
-        let row = self.read(|connection| {
-            connection.first(sql, args![&*manifest.project, &*manifest.target, package])
-        })?;
-        row.map(|row| row.text("strong_key")).transpose()
     }
 }

@@ -5,9 +5,11 @@
 
 mod database;
 mod dispatch;
+mod good;
 mod groups;
 mod location;
 mod moves;
+mod pieces;
 mod postgres;
 pub(crate) mod report;
 mod row;
@@ -17,8 +19,9 @@ mod sqlite;
 mod tests;
 
 pub(crate) use database::Database;
+pub(crate) use dispatch::Scope;
 pub(super) use dispatch::{Claim, Materials, Outcome, Standing};
-pub(super) use groups::Inputs;
 pub(crate) use groups::Policy;
 pub(crate) use location::Location;
+pub(super) use pieces::LogNews;
 pub(super) use postgres::found_no_server;

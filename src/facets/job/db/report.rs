@@ -13,6 +13,8 @@ use crate::facets::job::name::flatten;
 use crate::facets::job::state::{GroupState, JobState};
 use crate::{Error, Result};
 
+/// The name of the group that was submitted last.
+pub(crate) const LATEST: &str = "latest";
 const GROUPS: &str = "SELECT seq, id, state, project, target, cause, created, updated FROM job_groups";
 const JOBS: &str =
     "SELECT id, name, package, state, attempts, worker, started, updated, cause, strong_key, cached,
@@ -85,9 +87,15 @@ pub(crate) struct Transition {
     pub(crate) state: String,
     pub(crate) worker: String,
     pub(crate) cause: Option<String>,
+    /// Rises with each transition.
+    #[serde(skip)]
+    pub(crate) number: i64,
+    /// Whether the job has adopted an artifact by now.
+    #[serde(skip)]
+    pub(crate) cached: bool,
 }
 
-fn time(row: &Row, column: &str) -> Result<Time> {
+pub(super) fn time(row: &Row, column: &str) -> Result<Time> {
     Ok(Time::from_timestamp_millis(row.int(column)?).unwrap_or_default())
 }
 
@@ -135,6 +143,11 @@ impl Job {
             cycle: row.int("cycle_number")?,
             package,
         })
+    }
+
+    /// A job that is lost and has attempts left is eligible again in the same transaction.
+    pub(crate) fn has_ended(&self) -> bool {
+        self.is(JobState::Built) || JobState::UNSUCCESSFUL.into_iter().any(|state| self.is(state))
     }
 
     pub(crate) fn is(&self, state: JobState) -> bool {
@@ -193,18 +206,23 @@ impl Database {
             .transpose()
     }
 
+    pub(crate) fn latest_group(&self) -> Result<Option<Group>> {
+        let row = self.read(|sql| sql.first(&format!("{GROUPS} ORDER BY seq DESC LIMIT 1"), &[]))?;
+        row.as_ref().map(Group::in_row).transpose()
+    }
+
     /// By id, by a unique prefix of one, or `latest`.
     pub(crate) fn resolve_group(&self, name: &str) -> Result<Group> {
-        if let Some(group) = self.find_group(name)? {
+        if name == LATEST {
+            return self.latest_group()?.ok_or_else(|| no_such_group(name));
+        } else if let Some(group) = self.find_group(name)? {
             return Ok(group);
         }
         let mut groups = self.groups()?;
-        if name != "latest" {
-            groups.retain(|group| !name.is_empty() && group.id.starts_with(name));
-            if groups.len() > 1 {
-                return Err(Error::bad_input(format!("{} job groups begin with {name}", groups.len()))
-                    .hint("give more of the id"));
-            }
+        groups.retain(|group| !name.is_empty() && group.id.starts_with(name));
+        if groups.len() > 1 {
+            return Err(Error::bad_input(format!("{} job groups begin with {name}", groups.len()))
+                .hint("give more of the id"));
         }
         groups.pop().ok_or_else(|| no_such_group(name))
     }
@@ -248,8 +266,15 @@ impl Database {
     }
 
     pub(crate) fn history(&self, group: GroupKey) -> Result<Vec<Transition>> {
-        let sql = "SELECT happened, COALESCE(j.name, '') AS job, old_state, new_state, t.worker AS worker, t.cause AS cause
-                   FROM transitions t LEFT JOIN jobs j ON j.grp = t.grp AND j.ord = t.ord WHERE t.grp = $1 ORDER BY t.seq";
+        self.history_after(group, 0)
+    }
+
+    /// The transitions with a higher number than this.
+    pub(crate) fn history_after(&self, group: GroupKey, number: i64) -> Result<Vec<Transition>> {
+        let sql = "SELECT t.seq AS seq, happened, old_state, new_state, t.worker AS worker, t.cause AS cause,
+                          COALESCE(j.name, '') AS job, COALESCE(j.cached, 0) AS cached
+                   FROM transitions t LEFT JOIN jobs j ON j.grp = t.grp AND j.ord = t.ord
+                   WHERE t.grp = $1 AND t.seq > $2 ORDER BY t.seq";
         let transition = |row: &Row| {
             Ok(Transition {
                 time: time(row, "happened")?,
@@ -258,8 +283,10 @@ impl Database {
                 state: row.text("new_state")?,
                 worker: row.text("worker")?,
                 cause: row.optional("cause")?,
+                number: row.int("seq")?,
+                cached: row.int("cached")? != 0,
             })
         };
-        self.read(|connection| connection.all(sql, args![group]))?.iter().map(transition).collect()
+        self.read(|connection| connection.all(sql, args![group, number]))?.iter().map(transition).collect()
     }
 }

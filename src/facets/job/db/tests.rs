@@ -36,7 +36,7 @@ fn built() -> Outcome {
     let digest = Digest::of(b"");
     let dir = Dir { root: digest, shape: digest, subdirs: 0, files: 0, bytes: 0, linked: 0 };
     let files = Snapshot { tree: Tree { dir, meta: Meta::default() }, hints: Vec::new() };
-    Outcome::Built { output: Box::new(Output { key: "k".into(), files }), cached: false }
+    Outcome::Built { output: Box::new(Output { key: "k".into(), files }), cached: false, replaces: None }
 }
 
 /// From `job:need,need` words.
@@ -64,18 +64,18 @@ impl Rig {
     }
 
     fn trigger(&self, priority: Priority) -> GroupKey {
-        self.database.trigger(Policy { priority, attempts: ATTEMPTS }, LEASE).unwrap().0
+        self.database.trigger(Policy { priority, attempts: ATTEMPTS, rebuild: false }, LEASE).unwrap().0
     }
 
     fn submit(&self, manifest: &Manifest, priority: Priority) -> GroupKey {
         let group = self.trigger(priority);
-        self.database.store_manifest(group, manifest, &Inputs::default()).unwrap();
+        self.database.store_manifest(group, manifest, &BTreeMap::new()).unwrap();
         self.database.queue(group).unwrap();
         group
     }
 
     fn claim(&self) -> Option<Claim> {
-        self.database.claim(&Target::of_this_host(), LEASE).unwrap()
+        self.database.claim(&Scope { target: Target::of_this_host(), group: None }, LEASE).unwrap()
     }
 
     fn state(&self, group: GroupKey) -> String {
@@ -165,7 +165,7 @@ fn random_events_keep_every_rule_and_a_retry_completes_every_group() {
                 16..18 if !held.is_empty() => {
                     let (lease, ends) = random.choice(held.iter_mut()).unwrap();
                     assert_eq!(
-                        rig.database.renew(*lease, LEASE, "").unwrap() == Standing::Lost,
+                        rig.database.renew(*lease, LEASE, &LogNews::default()).unwrap() == Standing::Lost,
                         *ends <= now
                     );
                     *ends = if *ends <= now { *ends } else { now + millis(LEASE) };
@@ -247,8 +247,8 @@ fn the_watchdog_ends_or_continues_what_nobody_else_would() {
     let claim = rig.claim().unwrap();
     rig.sql("UPDATE jobs SET state = 'built' WHERE name = 'a'");
     let [silent, created, damaged] = [(); 3].map(|()| rig.trigger(Priority::Creation));
-    rig.database.store_manifest(created, &manifest("a"), &Inputs::default()).unwrap();
-    rig.database.store_manifest(damaged, &manifest("a:b b:a"), &Inputs::default()).unwrap();
+    rig.database.store_manifest(created, &manifest("a"), &BTreeMap::new()).unwrap();
+    rig.database.store_manifest(damaged, &manifest("a:b b:a"), &BTreeMap::new()).unwrap();
     rig.database.patrol().unwrap();
     assert_eq!(
         [stuck, silent, created, damaged].map(|it| rig.state(it)),
@@ -263,12 +263,12 @@ fn the_watchdog_ends_or_continues_what_nobody_else_would() {
 fn a_group_without_jobs_can_be_canceled() {
     let rig = Rig::new();
     let [triggered, created] = [(); 2].map(|()| rig.trigger(Priority::Creation));
-    rig.database.store_manifest(created, &manifest("a"), &Inputs::default()).unwrap();
+    rig.database.store_manifest(created, &manifest("a"), &BTreeMap::new()).unwrap();
     for group in [triggered, created] {
         rig.database.cancel(group).unwrap();
         assert_eq!(rig.state(group), "canceled");
     }
-    assert!(rig.database.store_manifest(triggered, &manifest("a"), &Inputs::default()).is_err());
+    assert!(rig.database.store_manifest(triggered, &manifest("a"), &BTreeMap::new()).is_err());
     assert!(rig.database.retry(triggered).is_err());
     rig.database.retry(created).unwrap();
     assert_eq!(rig.drain(), "a");

@@ -141,5 +141,5 @@ fn those_who_wait_outlast_a_restart_of_the_database() {
     wait_until("all have noticed", || waiting.iter().all(|it| it.stderr().contains("trying again")));
     farm.server.as_mut().unwrap().resume();
     waiting.iter_mut().for_each(|it| drop(it.ok()));
-    assert_eq!(waiting[2].stdout(), "began\n");
+    assert_eq!(waiting[2].stdout(), "began");
 }

@@ -172,13 +172,28 @@ fn a_saved_manifest_replays_its_sources_or_is_refused() {
     assert_eq!(farm.log("lib"), "dedrocer");
 }
 
-#[test]
-fn results_of_the_first_release_stay_readable_and_are_not_adopted() {
-    let farm = Farm::sqlite();
-    let script = "rm -r store state; cp -r $V1/{store,jobs.sqlite} .; mkdir -p home/.config/facetfs
-        echo \"database: $PWD/jobs.sqlite\" >home/.config/facetfs/config.yaml";
+/// Gives PostgreSQL the first release's tables, with the rows of its frozen SQLite database.
+const INTO_POSTGRES: &str = r#"{
+    sed 's/\$SERIAL/BIGSERIAL PRIMARY KEY/' "$CHECKOUT"/src/facets/job/migrations/0001_*.sql
+    echo 'CREATE TABLE schema_versions (version BIGINT PRIMARY KEY, applied BIGINT NOT NULL);'
+    for table in schema_versions settings job_groups manifests inputs jobs edges last_good transitions; do
+        echo "COPY $table FROM STDIN CSV;"; sqlite3 -csv jobs.sqlite "SELECT * FROM $table"; echo '\.'
+    done
+    for table in job_groups transitions; do echo "SELECT setval('${table}_seq_seq', MAX(seq)) FROM $table;"; done
+} | psql -Xq -v ON_ERROR_STOP=1 "$URL""#;
+
+fn results_of_the_first_release_stay_readable_and_are_not_adopted(farm: Farm) {
     let host = &farm.host;
-    host.script(script).env("V1", in_checkout("fixtures/v1")).ok();
+    let script = |text| host.script(text).env("CHECKOUT", in_checkout(""));
+    script(r#"rm -r store state; cp -r "$CHECKOUT"/fixtures/v1/{store,jobs.sqlite} ."#).ok();
+    if let Some(server) = &farm.server {
+        script(INTO_POSTGRES).env("URL", server.url()).ok();
+    } else {
+        host.write(
+            "home/.config/facetfs/config.yaml",
+            format!("database: {}", host.path("jobs.sqlite").display()),
+        );
+    }
     let (old, _mount) = (text(&host.json("job list")[0]["id"]).to_owned(), host.mount("mnt", ""));
     assert_contains(
         &host.fails(2, &format!("job submit --manifest mnt/jobs/{old}/manifest.yaml")),
@@ -196,3 +211,5 @@ fn results_of_the_first_release_stay_readable_and_are_not_adopted() {
     assert_eq!(host.sh(&format!("cat mnt/artifacts/{}/files/second", text(&key_of_b(&old)))), "two");
     assert_eq!(host.ok(&format!("job log {old} a.1")), "built");
 }
+
+on_both_databases!(results_of_the_first_release_stay_readable_and_are_not_adopted);

@@ -36,6 +36,7 @@ impl Sandbox {
         sandbox.mount("--bind", bench.source(), SOURCE);
         sandbox.mount("--bind", bench.out(), OUT);
         sandbox.mount("--ro-bind", bench.deps(), DEPS);
+        sandbox.add(["--remount-ro", "/"]);
         sandbox.add(["--chdir", SOURCE, "--clearenv", "--setenv", "PATH", PATH, "--setenv", "HOME", "/tmp"]);
         for &(name, value) in env {
             sandbox.add([OsStr::new("--setenv"), OsStr::new(name), value]);

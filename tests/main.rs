@@ -9,6 +9,7 @@ mod artifacts;
 mod backends;
 mod boot;
 mod builds;
+mod bundles;
 mod core;
 mod jobs;
 mod model;

@@ -26,6 +26,7 @@ mod partial;
 pub(crate) mod pin;
 mod ranged;
 mod reader;
+mod rebuild;
 mod reusable;
 mod stream;
 #[cfg(test)]

@@ -92,20 +92,23 @@ impl Story {
         let expected = newest(&fresh);
         assert_eq!(expected.len(), PACKAGES.len());
 
-        let group = group_of(host, "run", &self.triggers());
-        let status = self.farm.status(&group);
-        let built: BTreeMap<_, _> = items(&status["jobs"])
-            .iter()
-            .map(|job| (text(&job["package"]), text(&job["content_digest"])))
-            .collect();
-        for (package, digest) in built {
-            assert_eq!(digest, expected[package], "{package}, seed {seed}: {:#?}", self.told);
-        }
+        let builds_as_expected = |triggers: &str| {
+            let status = self.farm.status(&group_of(host, "run", triggers));
+            let last_rounds: BTreeMap<_, _> = items(&status["jobs"])
+                .iter()
+                .map(|job| (text(&job["package"]), text(&job["content_digest"])))
+                .collect();
+            for (package, digest) in last_rounds {
+                assert_eq!(digest, expected[package], "{package}, seed {seed}: {:#?}", self.told);
+            }
+        };
+        builds_as_expected(&self.triggers());
         // Older groups now finish after it, and must displace nothing.
         for group in &self.groups {
             host.cmd(&format!("job retry {group}")).run();
         }
         self.work("");
+        builds_as_expected("--trigger app");
         assert_eq!(newest(host), expected, "seed {seed}: {:#?}", self.told);
         self.edited.clear();
         self.groups.clear();

@@ -134,11 +134,11 @@ fn tell(seeds: std::ops::Range<u64>) {
 
 #[test]
 fn after_edits_reverts_retries_cancels_and_expiries() {
-    tell(0..2);
+    tell(4..6);
 }
 
 #[test]
 #[ignore = "needs a minute: make test-all"]
 fn for_more_seeds() {
-    tell(2..6);
+    tell(0..4);
 }

@@ -80,17 +80,18 @@ pub(crate) fn collect(host: &Host, facets: Facets, options: &GcOptions) -> Resul
     (report.deleted_packs, report.freed_bytes) = (doomed.len(), survey.size_of(&doomed));
 
     let timeout = options.pin_timeout.max(options.grace);
-    for facet in facets {
-        report.cleaned += facet.clean(store, options.grace)?;
-    }
-    report.revoked_pins = map_requests(&survey.pins, |pin| pins::revoke(store, facets, pin, timeout))?
-        .into_iter()
-        .filter(|revoked| *revoked)
-        .count();
+    let cleaned: Vec<_> =
+        facets.iter().map(|facet| facet.clean(store, options.grace)).collect::<Result<_>>()?;
+    let revoked = map_requests(&survey.listings.pins, |pin| pins::revoke(store, facets, pin, timeout))?;
+    (report.cleaned, report.revoked_pins) =
+        (cleaned.iter().sum(), revoked.iter().filter(|revoked| **revoked).count());
     pins::delete_temporary_files(store, timeout)?;
-    if report.cleaned + report.revoked_pins + report.replaced_indexes + claimed > 0 {
+    if report.revoked_pins > 0 {
+        // Their writers may have published since the roots were listed.
         drop(survey);
         survey = Survey::take(host, facets)?;
+    } else if report.cleaned + report.replaced_indexes + claimed > 0 {
+        survey = survey.again(host, facets, cleaned.iter().take_while(|count| **count == 0).count())?;
     }
     condemn(host, survey, &mut report)?;
     for dir in facets.iter().flat_map(|facet| facet.directories()) {
@@ -254,7 +255,7 @@ fn dry_run(host: &Host, facets: Facets, options: &GcOptions) -> Result<GcReport>
     (report.deleted_packs, report.freed_bytes) = (ripe.len(), survey.size_of(ripe));
     report.condemned_packs -= report.deleted_packs;
     report.condemned_bytes -= report.freed_bytes;
-    for pin in &survey.pins {
+    for pin in &survey.listings.pins {
         report.revoked_pins += usize::from(pins::is_abandoned(
             &host.store,
             facets,

@@ -23,8 +23,8 @@ enum Pending {
 }
 
 impl<'a> Marker<'a> {
-    pub(super) fn new(inventory: &'a Inventory, roots: &[Root]) -> Result<Self> {
-        let pages = Pages::new(inventory, roots.iter().map(|root| root.snapshot.tree.dir.root))?;
+    pub(super) fn new<'r>(inventory: &'a Inventory, roots: impl Iterator<Item = &'r Root>) -> Result<Self> {
+        let pages = Pages::new(inventory, roots.map(|root| root.snapshot.tree.dir.root))?;
         Ok(Self { inventory, pages, entered: HashSet::new() })
     }
 

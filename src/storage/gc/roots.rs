@@ -15,8 +15,9 @@ pub(crate) fn directories(facets: Facets) -> impl Iterator<Item = &'static str> 
     [PACKS_DIR, INDEXES_DIR, TEMPORARY_DIR].into_iter().chain(OWN_RECORD_DIRS).chain(of_facets)
 }
 
-/// Refuses a store with records of any other facet, such as a newer one, whose content would look dead.
-pub(super) fn all_roots(store: &Store, facets: Facets) -> Result<Vec<Root>> {
+/// The roots of each facet in turn. Refuses a store with records of any other facet, such as a newer one,
+/// whose content would look dead.
+pub(super) fn all_roots(store: &Store, facets: Facets) -> Result<Vec<Vec<Root>>> {
     let is_known = |name: &String| directories(facets).any(|dir| dir == name) || name == "lost+found";
     for unknown in store.objects().children("")?.iter().filter(|name| !is_known(name)) {
         if !store.record_keys(unknown)?.is_empty() {
@@ -26,9 +27,5 @@ pub(super) fn all_roots(store: &Store, facets: Facets) -> Result<Vec<Root>> {
             .hint("upgrade facetfs on this host, or move that directory out of the store"));
         }
     }
-    let mut roots = Vec::new();
-    for facet in facets {
-        roots.extend(facet.roots(store)?);
-    }
-    Ok(roots)
+    facets.iter().map(|facet| facet.roots(store)).collect()
 }

@@ -13,16 +13,24 @@ use crate::base::failpoint::failpoint;
 use crate::storage::cas::ledger::{Fate, LEDGER_KEY, Ledger};
 use crate::storage::cas::pin::PinRecord;
 use crate::storage::cas::{INDEXES_DIR, PackId};
-use crate::storage::facet::Facets;
+use crate::storage::facet::{Facets, Root};
 use crate::storage::host::Host;
 use crate::storage::store::Store;
 use crate::{Error, ErrorKind, Result};
 
 const TRIES: usize = 5;
 
+/// What the listings of a survey showed, in the order in which they were taken.
+pub(super) struct Listings {
+    packs: Vec<PackId>,
+    pub(super) pins: Vec<PinRecord>,
+    /// Those of each facet.
+    roots: Vec<Vec<Root>>,
+}
+
 pub(super) struct Survey {
     pub(super) ledger: Ledger,
-    pub(super) pins: Vec<PinRecord>,
+    pub(super) listings: Listings,
     pub(super) inventory: Inventory,
     /// Packs that existed before the pins were read, and that no pin covers.
     pub(super) unpinned: BTreeSet<PackId>,
@@ -73,22 +81,40 @@ impl Survey {
 
     fn take_once(host: &Host, facets: Facets) -> Result<Self> {
         let store = &host.store;
-        let (ledger, listed) = (Ledger::read(store)?, list_packs(store)?);
+        let (ledger, packs) = (Ledger::read(store)?, list_packs(store)?.into_keys().collect());
         let pins = pins::read(store)?;
         failpoint("gc.pins-read")?;
-        let roots = all_roots(store, facets)?;
-        let inventory = Inventory::read(Kept::on(host))?;
+        Self::of(host, ledger, Listings { packs, pins, roots: all_roots(store, facets)? })
+    }
 
+    /// The survey after this run's own changes, for condemning only. It lists again only the facets from
+    /// `first_cleaned` on: a pack that is condemned wrongly is reprieved before it can be deleted.
+    pub(super) fn again(self, host: &Host, facets: Facets, first_cleaned: usize) -> Result<Self> {
+        let mut listings = { self }.listings;
+        for (roots, facet) in listings.roots.iter_mut().zip(facets).skip(first_cleaned) {
+            *roots = facet.roots(&host.store)?;
+        }
+        match Self::of(host, Ledger::read(&host.store)?, listings) {
+            // Another collector may have taken what a root had then.
+            Err(error) if error.kind() == ErrorKind::Corrupt => Self::take(host, facets),
+            survey => survey,
+        }
+    }
+
+    fn of(host: &Host, ledger: Ledger, listings: Listings) -> Result<Self> {
+        let (Listings { packs, pins, roots }, inventory) = (&listings, Inventory::read(Kept::on(host))?);
         let writers: HashSet<_> = pins.iter().map(|pin| pin.writer).collect();
         let reused: HashSet<_> = pins.iter().flat_map(|pin| &pin.reused).collect();
-        let unpinned = listed
-            .into_keys()
+        let unpinned = packs
+            .iter()
+            .copied()
             .filter(|pack| !writers.contains(&pack.writer()) && !reused.contains(pack))
+            .filter(|pack| inventory.packs.contains_key(pack))
             .collect();
 
         let (mut marker, mut reached) =
-            (Marker::new(&inventory, &roots)?, vec![false; inventory.copies.len()]);
-        for root in &roots {
+            (Marker::new(&inventory, roots.iter().flatten())?, vec![false; inventory.copies.len()]);
+        for root in roots.iter().flatten() {
             let walked =
                 marker.walk(&root.snapshot.reader(&host.cas), &root.snapshot.tree.dir, &mut |object| {
                     reached[object] = true
@@ -105,7 +131,7 @@ impl Survey {
                 is_keeper[keeper] = true;
             }
         }
-        Ok(Self { ledger, pins, inventory, unpinned, is_keeper, kept_bytes })
+        Ok(Self { ledger, listings, inventory, unpinned, is_keeper, kept_bytes })
     }
 
     /// Whether neither a pin nor a root needs the pack.

@@ -46,9 +46,10 @@ pub(crate) fn usage(host: &Host, facets: Facets) -> Result<Vec<Usage>> {
 
 fn measure(host: &Host, facets: Facets) -> Result<Vec<Usage>> {
     let store = &host.store.asking_once();
-    let (mut roots, inventory) = (all_roots(store, facets)?, Inventory::read(Kept::on(host))?);
+    let mut roots: Vec<_> = all_roots(store, facets)?.into_iter().flatten().collect();
+    let inventory = Inventory::read(Kept::on(host))?;
     roots.sort_by(|a, b| a.account.cmp(&b.account));
-    let (mut marker, mut usages) = (Marker::new(&inventory, &roots)?, Vec::<Usage>::new());
+    let (mut marker, mut usages) = (Marker::new(&inventory, roots.iter())?, Vec::<Usage>::new());
     let mut users = vec![UNUSED; inventory.copies.len()];
     for (account, roots) in (0..).zip(roots.chunk_by(|a, b| a.account == b.account)) {
         let mut usage = Usage { id: roots[0].account.clone(), ..Usage::default() };

@@ -94,3 +94,15 @@ fn dead_packs_go_first_and_make_room_to_repack() {
     assert_whole(&host, &kept, "mixed");
     host.ok("verify --read-data");
 }
+
+#[test]
+#[ignore = "needs root: make test-all"]
+fn many_records_are_written_at_once_with_no_byte_free() {
+    let (host, disk) = store_on_small_disk();
+    host.sh("mkdir src; for n in {1..40}; do echo $n > src/n; facetfs bundle upload --repo r --path src -m $n; done");
+    fill_to_the_last_byte(&host, &disk);
+    assert_eq!(host.ok("bundle prune --repo r --keep 1").lines().count(), 39);
+    super::collect(&host, 2);
+    assert_eq!(host.sh("find state/store/packs -type f | wc -l"), "2");
+    assert_whole(&host, "latest", "src");
+}

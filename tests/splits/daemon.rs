@@ -186,3 +186,27 @@ fn an_ordinary_user_is_refused_dev_and_suid_and_warned_of_them_in_fstab() {
     assert_contains(&format!("{mounted:?}"), "nosuid,nodev");
     assert_contains(&mounted.stderr, "warning");
 }
+
+#[test]
+fn a_command_passes_over_an_ending_daemon_that_had_the_same_device() {
+    use std::io::{BufRead, BufReader, Write};
+    use std::os::linux::net::SocketAddrExt;
+    use std::os::unix::fs::MetadataExt;
+    use std::os::unix::net::{SocketAddr, UnixListener};
+
+    let host = new_host();
+    let _mount = mount_with_split(&host, "");
+    // The lowest store id, so that it is the first socket to be found.
+    let (device, zeros) = (host.path("mnt").metadata().unwrap().dev(), "0".repeat(32));
+    let address = SocketAddr::from_abstract_name(format!("facetfs/{zeros}/{device}/{}", std::process::id()));
+    let listener = UnixListener::bind_addr(&address.unwrap()).unwrap();
+    let ending = std::thread::spawn(move || {
+        let (mut stream, mut request) = (listener.accept().unwrap().0, String::new());
+        BufReader::new(&stream).read_line(&mut request).unwrap();
+        stream.write_all(b"{\"Ok\": {\"ending\": true, \"path\": \"/elsewhere\"}}\n").unwrap();
+        request
+    });
+    host.ok("seal s");
+    assert_eq!(ending.join().unwrap(), "\"Stats\"\n");
+    assert_eq!(host.json("diamond split list --repo r --diamond d")[0]["state"], "done");
+}

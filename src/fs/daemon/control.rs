@@ -20,6 +20,7 @@ use crate::base::id::Token;
 use crate::base::mounts::{MountEntry, facetfs_mounts};
 use crate::base::parallel::{self, Slots};
 use crate::base::process::sees_all_users;
+use crate::base::text::to_text;
 use crate::storage::store::StoreId;
 use crate::{Error, ErrorKind, Result};
 
@@ -112,8 +113,22 @@ pub(crate) fn ask<T: DeserializeOwned>(mount: &MountEntry, request: &Request) ->
 impl Client {
     /// `None` unless the socket can be reached, and is certainly the mount's.
     pub(super) fn connect(mount: &MountEntry) -> Option<Self> {
+        let open = |name: &String| Self::open(name).filter(|client| client.is_run_by(mount.owner));
         let of_device = sockets().into_iter().filter(|(_, _, device)| *device == mount.device);
-        of_device.filter_map(|(name, ..)| Self::open(&name)).find(|client| client.is_run_by(mount.owner))
+        let mut names: Vec<_> = of_device.map(|(name, ..)| name).collect();
+        // The kernel gives a device number out again at once, while its last daemon may still be ending.
+        if names.len() > 1 {
+            names.sort_by_cached_key(|name| {
+                let stats =
+                    open(name).and_then(|client| client.call::<serde_json::Value>(&Request::Stats).ok());
+                let stats = stats.unwrap_or_default();
+                (
+                    stats["ending"] == true,
+                    stats["path"] != to_text(mount.point.as_os_str().as_encoded_bytes()),
+                )
+            });
+        }
+        names.iter().find_map(open)
     }
 
     /// One for each mount of this store on this host. In a user namespace, which hides who is listening,

@@ -51,10 +51,12 @@ fn a_daemon_of_a_release_without_reload_is_named_as_such() {
     // Its socket sorts before the real daemon's, and it gives the status of such a release.
     let name = format!("facetfs/{store}/{}/0", mount.point.metadata().unwrap().dev());
     let old = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name).unwrap()).unwrap();
+    let status = serde_json::json!({"Ok": {"pid": 1, "path": mount.point}});
     std::thread::spawn(move || {
-        let (mut stream, _) = old.accept().unwrap();
-        BufReader::new(&stream).read_line(&mut String::new()).unwrap();
-        stream.write_all(b"{\"Ok\":{\"pid\":1}}\n").unwrap();
+        for mut stream in old.incoming().flatten() {
+            BufReader::new(&stream).read_line(&mut String::new()).unwrap();
+            writeln!(stream, "{status}").unwrap();
+        }
     });
     let complaint = host.fails(4, "reload mnt");
     assert_contains(&complaint, "a release that cannot hand a mount over");

@@ -67,8 +67,7 @@ start_seaweedfs() {
     printf '{"identities": [{"name": "tests", "actions": ["Admin"], "credentials": [{"accessKey": "%s", "secretKey": "%s"}]}]}' \
         "$KEY_ID" "$SECRET" > identities.json
     weed server -dir=. -ip=127.0.0.1 -ip.bind=127.0.0.1 "${flags[@]}" -master.telemetry=false -master.volumeSizeLimitMB=256 \
-        -volume.max=32 -volume.minFreeSpace=0 -s3 -s3.config=identities.json -s3.autoCreateBucket=false \
-        -s3.port.iceberg=0 -s3.port.lance=0 &
+        -volume.max=32 -volume.minFreeSpace=0 -s3 -s3.config=identities.json -s3.port.iceberg=0 &
     make_s3_bucket
 }
 

@@ -10,6 +10,7 @@ mod fs;
 #[cfg(feature = "fuzz")]
 #[path = "../tests/fuzz/targets.rs"]
 mod fuzz;
+mod serve;
 mod storage;
 
 use base::error::{Error, ErrorKind, Result};

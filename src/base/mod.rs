@@ -1,5 +1,6 @@
 //! Small pieces that every layer uses and that depend on no layer.
 
+pub(crate) mod batcher;
 pub(crate) mod compression;
 pub(crate) mod error;
 pub(crate) mod failpoint;
@@ -15,6 +16,7 @@ pub(crate) mod patience;
 pub(crate) mod pool;
 pub(crate) mod process;
 pub(crate) mod progress;
+pub(crate) mod prometheus;
 pub(crate) mod text;
 pub(crate) mod units;
 pub(crate) mod wire;

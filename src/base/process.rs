@@ -1,5 +1,7 @@
-//! Tells whether a process that wrote a record is certainly gone.
+//! Processes: whether one that wrote a record is certainly gone, and this one's place in the system.
 
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
@@ -45,4 +47,13 @@ pub(crate) fn groups_of(pid: u32) -> Vec<u32> {
 pub(crate) fn sees_all_users() -> bool {
     let map = std::fs::read_to_string("/proc/self/uid_map");
     map.map_or(true, |map| map.split_whitespace().eq(["0", "0", "4294967295"]))
+}
+
+/// The `sd_notify(3)` protocol, for a unit of `Type=notify`.
+pub(crate) fn notify_systemd() -> Option<()> {
+    let socket = std::env::var("NOTIFY_SOCKET").ok()?;
+    let address = socket
+        .strip_prefix('@')
+        .map_or_else(|| SocketAddr::from_pathname(&socket), SocketAddr::from_abstract_name);
+    UnixDatagram::unbound().ok()?.send_to_addr(b"READY=1", &address.ok()?).ok().map(drop)
 }

@@ -20,6 +20,7 @@ mod mount;
 mod output;
 mod progress;
 mod repo;
+mod serve;
 mod split;
 mod status;
 mod table;
@@ -84,6 +85,7 @@ enum Command {
     Build(build::Command),
     #[command(subcommand)]
     Job(job::Command),
+    Serve(serve::Serve),
     Gc(maintenance::Gc),
     Verify(maintenance::Verify),
     Du(maintenance::Du),
@@ -112,6 +114,7 @@ impl Command {
             Self::Seal(command) => command.run(),
             Self::Commit(command) => command.run(context),
             Self::Prefetch(command) => command.run(),
+            Self::Serve(command) => command.run(context),
             Self::Gc(command) => command.run(context),
             Self::Verify(command) => command.run(context),
             Self::Du(command) => command.run(context),
@@ -146,7 +149,7 @@ impl Command {
 
     fn audience(&self) -> Audience {
         match self {
-            Self::Mount(_) | Self::Job(job::Command::Worker(_)) => Audience::Log,
+            Self::Mount(_) | Self::Serve(_) | Self::Job(job::Command::Worker(_)) => Audience::Log,
             _ => Audience::Person,
         }
     }

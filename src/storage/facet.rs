@@ -46,6 +46,11 @@ pub(crate) trait Facet: Sync {
     /// second. Whatever was published before the call, and is still referred to after it, must be listed.
     fn roots(&self, store: &Store) -> Result<Vec<Root>>;
 
+    /// The bytes of content that its own records hold, outside any pack, by account.
+    fn unpacked_bytes(&self, _store: &Store) -> Result<Vec<(String, u64)>> {
+        Ok(Vec::new())
+    }
+
     /// Describes its record `owner`, or gives `None` if that no longer needs the pins that were made for it.
     fn holder(&self, _store: &Store, owner: &str) -> Result<Option<Holder>> {
         Err(Error::other(format!("a pin belongs to {owner}, which this facetfs does not know"))

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::in_checkout;
 
 /// Each may import only those before it.
-const ORDER: [&str; 20] = [
+const ORDER: [&str; 22] = [
     "base",
     "storage/store",
     "storage/settings",
@@ -19,12 +19,14 @@ const ORDER: [&str; 20] = [
     "facets/repo",
     "facets/diamond",
     "facets/artifact",
+    "facets/cache",
     "facets/build",
     "facets/boot",
     "facets/job",
     "fs/workspace",
     "fs/view",
     "fs/daemon",
+    "serve",
     "cli",
 ];
 

@@ -5,14 +5,13 @@
 
 use std::fs::File;
 use std::io::{Read, Write};
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
 use crate::base::error::IoContext;
 use crate::base::log;
+use crate::base::process::notify_systemd;
 use crate::{Error, Result};
 
 const DAEMON_MARK: &str = "FACETFS_DAEMON";
@@ -85,13 +84,4 @@ impl Launcher {
 
 fn report(result: &Result<()>) {
     let _ = serde_json::to_writer(std::io::stdout(), result).map(|()| std::io::stdout().flush());
-}
-
-/// The `sd_notify(3)` protocol, for a unit of `Type=notify`.
-fn notify_systemd() -> Option<()> {
-    let socket = std::env::var("NOTIFY_SOCKET").ok()?;
-    let address = socket
-        .strip_prefix('@')
-        .map_or_else(|| SocketAddr::from_pathname(&socket), SocketAddr::from_abstract_name);
-    UnixDatagram::unbound().ok()?.send_to_addr(b"READY=1", &address.ok()?).ok().map(drop)
 }

@@ -1,6 +1,5 @@
 //! Prometheus metrics over plain HTTP, one scrape at a time.
 
-use std::fmt::Write as _;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
@@ -9,6 +8,7 @@ use std::time::Duration;
 use super::running::Daemon;
 use super::stats::Stats;
 use crate::base::parallel;
+use crate::base::prometheus::{CONTENT_TYPE, Exposition};
 
 const MAX_HEAD_BYTES: u64 = 16 << 10;
 const TIMEOUT: Option<Duration> = Some(Duration::from_secs(2));
@@ -32,20 +32,13 @@ fn answer(mut stream: &TcpStream, daemon: &Daemon) -> std::io::Result<()> {
             Some("/metrics" | "/") => ("200 OK", render(&daemon.stats(false))),
             _ => ("404 Not Found", "GET /metrics\n".to_owned()),
         };
-    let headers = format!(
-        "Content-Type: text/plain; version=0.0.4\r\nContent-Length: {}\r\nConnection: close",
-        body.len()
-    );
+    let headers =
+        format!("Content-Type: {CONTENT_TYPE}\r\nContent-Length: {}\r\nConnection: close", body.len());
     stream.write_all(format!("HTTP/1.1 {status}\r\n{headers}\r\n\r\n{body}").as_bytes())
 }
 
 fn render(stats: &Stats) -> String {
-    let mut text = String::new();
-    let mut family = |name: &str, help: &str, samples: &mut dyn Iterator<Item = (String, u64)>| {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(text, "# HELP facetfs_{name} {help}\n# TYPE facetfs_{name} {kind}");
-        samples.for_each(|(labels, value)| _ = writeln!(text, "facetfs_{name}{labels} {value}"));
-    };
+    let mut metrics = Exposition::default();
     for (name, help, value) in [
         ("cache_limit_bytes", "The most that the cache may hold.", stats.cache_limit_bytes),
         ("cache_used_bytes", "What the cache holds.", stats.cache_used_bytes),
@@ -63,12 +56,10 @@ fn render(stats: &Stats) -> String {
         ("upload_waiting_bytes", "Bytes that exist only on this host.", stats.waiting_bytes),
         ("upload_waiting_files", "Files that exist only on this host.", stats.waiting_files),
     ] {
-        family(name, help, &mut std::iter::once((String::new(), value)));
+        metrics.single(name, help, value);
     }
-    let requests = &mut stats
-        .fuse_requests
-        .iter()
-        .map(|(request, count)| (format!("{{request=\"{request}\"}}"), *count));
-    family("fuse_requests_total", "Requests from the kernel.", requests);
-    text
+    let requests =
+        stats.fuse_requests.iter().map(|(request, count)| (format!("{{request=\"{request}\"}}"), *count));
+    metrics.family("fuse_requests_total", "Requests from the kernel.", requests);
+    metrics.into_text()
 }

@@ -26,6 +26,8 @@ use crate::storage::cas::{IndexId, Reader};
 use crate::storage::tree::{self, MAX_NAME_BYTES, Snapshot};
 use crate::{Error, Result};
 
+const TEXT_MODE: u16 = 0o444;
+
 /// A directory whose entries come from records. It holds names only, and reads `view.records` afresh
 /// on every call. A call may be repeated, so only `make_dir` may change anything.
 pub(crate) trait Folder: Send + Sync + 'static {
@@ -57,10 +59,12 @@ pub(crate) trait Folder: Send + Sync + 'static {
 
 pub(crate) enum Child {
     Folder(Box<dyn Folder>),
-    /// A symbolic link, which must be relative.
+    /// A symbolic link. One that facetfs makes up must be relative.
     Link(String),
     /// A generated file, and its mtime.
     Text(Bytes, Time),
+    /// A file that is in memory, with its mode and mtime.
+    Bytes(Bytes, u16, Time),
     /// A file or tree in the store, and where to look for it first.
     Stored(tree::Node, Vec<IndexId>),
     /// A stored tree as an EROFS image, and the mtime of that.
@@ -117,10 +121,11 @@ impl Child {
                 let attr = made_up(Kind::Symlink, 0o777, target.len(), view.started);
                 Arc::new(Generated { id: id(b"link", target.as_bytes()), path, attr, bytes: target.into() })
             }
-            Self::Text(bytes, mtime) => {
-                let attr = made_up(Kind::File, 0o444, bytes.len(), mtime.into());
+            Self::Text(bytes, mtime) => return Self::Bytes(bytes, TEXT_MODE, mtime).into_node(view, path),
+            Self::Bytes(bytes, mode, mtime) => {
+                let attr = made_up(Kind::File, mode, bytes.len(), mtime.into());
                 Arc::new(Generated {
-                    id: id(b"text", &bytes),
+                    id: id(if mode == TEXT_MODE { b"text" } else { b"program" }, &bytes),
                     path,
                     attr: Attr { blocks: attr.size.div_ceil(512), ..attr },
                     bytes,

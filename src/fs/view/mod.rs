@@ -2,6 +2,7 @@
 //!
 //! Each top-level directory is one file here, and one line in `top.rs`.
 
+mod actions;
 mod artifacts;
 mod boot;
 mod builds;

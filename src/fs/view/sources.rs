@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use crate::Result;
+use crate::facets::cache::Browser;
 use crate::facets::diamond::split::SplitRef;
 use crate::fs::workspace::Workspaces;
 use crate::storage::host::Host;
@@ -24,6 +25,7 @@ pub(crate) struct View {
     pub(crate) writers: Option<u32>,
     pub(super) started: SystemTime,
     pub(super) layouts: Arc<Layouts>,
+    pub(super) actions: Arc<Browser>,
 }
 
 impl View {
@@ -38,8 +40,18 @@ impl View {
     pub(super) fn without_splits(host: Host, writers: Option<u32>) -> Self {
         let (records, mirror) = host.store.mirrored(host.state_dir().join("records"));
         let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-        let layouts = Layouts::new(host.state_dir());
-        Self { host, records, mirror, workspaces: None, owner, writers, started: SystemTime::now(), layouts }
+        let (layouts, actions) = (Layouts::new(host.state_dir()), Arc::new(Browser::new(host.clone())));
+        Self {
+            host,
+            records,
+            mirror,
+            workspaces: None,
+            owner,
+            writers,
+            started: SystemTime::now(),
+            layouts,
+            actions,
+        }
     }
 
     /// A root mount shows recorded owners, and any other shows the mounting user.
@@ -76,6 +88,7 @@ impl View {
                 mirror: self.mirror.clone(),
                 workspaces: None,
                 layouts: self.layouts.clone(),
+                actions: self.actions.clone(),
                 ..*self
             }),
             recorder,

@@ -2,13 +2,14 @@
 
 use super::folder::{Child, Folder};
 use super::sources::View;
-use super::{artifacts, boot, builds, jobs, repos};
+use super::{actions, artifacts, boot, builds, jobs, repos};
 use crate::Result;
 
 type MakeChild = fn() -> Child;
 
 const TOP_LEVEL: &[(&str, MakeChild)] = &[
     ("jobs", || Child::folder(jobs::Jobs)),
+    ("actions", || Child::folder(actions::Actions)),
     ("artifacts", || Child::folder(artifacts::Artifacts)),
     ("builds", || Child::folder(builds::Builds)),
     ("boot", || Child::folder(boot::Boot)),

@@ -24,11 +24,19 @@ pub(crate) struct Reader {
 impl Cas {
     /// A reader that looks in the index files `hints` first.
     pub(crate) fn reader(self: &Arc<Self>, hints: &[IndexId]) -> Reader {
-        Reader { cas: self.clone(), hints: hints.into() }
+        self.reader_sharing(hints.into())
+    }
+
+    pub(crate) fn reader_sharing(self: &Arc<Self>, hints: Arc<[IndexId]>) -> Reader {
+        Reader { cas: self.clone(), hints }
     }
 }
 
 impl Reader {
+    pub(crate) fn hints(&self) -> &[IndexId] {
+        &self.hints
+    }
+
     pub(crate) fn cas(&self) -> &Cas {
         &self.cas
     }

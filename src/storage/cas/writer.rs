@@ -390,6 +390,12 @@ impl Writer {
         let slot = published?;
         failpoint("writer.published").map(|()| slot)
     }
+
+    /// [`crate::storage::store::Store::create_object`] for an object that refers to what has been flushed.
+    pub(crate) fn publish_object(&self, key: &str, bytes: bytes::Bytes) -> Result<bool> {
+        self.confirm_for(Some(key)).inspect_err(|_| self.pin.settled(key))?;
+        self.cas.store.create_object(key, bytes).inspect(|_| self.pin.settled(key))
+    }
 }
 
 impl Sink for Writer {

@@ -75,8 +75,22 @@ fn measure(host: &Host, facets: Facets) -> Result<Vec<Usage>> {
             usages[user as usize].exclusive_bytes += u64::from(copy.stored_len);
         }
     }
+    for facet in facets {
+        facet.unpacked_bytes(store)?.into_iter().for_each(|unpacked| add_unpacked(&mut usages, unpacked));
+    }
     usages.extend(holdings(store, facets, &inventory.packs, &used_packs)?);
     Ok(usages)
+}
+
+/// `usages` are in the order of their ids.
+fn add_unpacked(usages: &mut Vec<Usage>, (id, bytes): (String, u64)) {
+    let usage = match usages.binary_search_by(|usage| usage.id.cmp(&id)) {
+        Ok(at) => &mut usages[at],
+        Err(at) => usages.insert_mut(at, Usage { id, ..Usage::default() }),
+    };
+    usage.logical_bytes += bytes;
+    usage.stored_bytes += bytes;
+    usage.exclusive_bytes += bytes;
 }
 
 fn holdings(

@@ -26,4 +26,4 @@ pub(crate) use location::StoreUrl;
 pub(crate) use lookahead::NamedBy;
 pub(crate) use mirror::Mirror;
 pub(crate) use pace::{Pacing, RateLimit};
-pub(crate) use record::{Change, Record, Slot};
+pub(crate) use record::{Change, FENCE, Record, Slot};

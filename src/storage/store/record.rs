@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +16,8 @@ use crate::base::input::MAX_INPUT_BYTES;
 use crate::base::parallel::map_requests;
 use crate::{Error, ErrorKind, Result};
 
+/// What a collector creates in place of an object that a revoked writer was about to create.
+pub(crate) const FENCE: &[u8] = b"fenced\n";
 const REMEMBERED_OPERATIONS: usize = 32;
 const WRITE_TRIES: u32 = 3;
 const CONTENDED_TRIES: u32 = 500;
@@ -165,8 +168,16 @@ impl Store {
         self.write(key, seen, next.is_none(), next)
     }
 
+    /// Creates an object that is no record. After `false`, it may still be this caller's, whose reply was lost.
+    pub(crate) fn create_object(&self, key: &str, bytes: Bytes) -> Result<bool> {
+        Ok(self.backend.put(key, &[bytes], Condition::Absent)?.is_some())
+    }
+
     /// Rewrites a key unchanged, so that every swap prepared before now fails.
     pub(crate) fn fence(&self, key: &str) -> Result<()> {
+        if !key.ends_with(".yaml") {
+            return self.create_object(key, Bytes::from_static(FENCE)).map(drop);
+        }
         let slot = self.slot::<serde_yaml::Value>(key)?;
         // Losing to another writer fences just as well.
         self.write(key, &slot, slot.is_tombstone(), slot.get().cloned()).map(drop)

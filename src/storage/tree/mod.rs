@@ -16,7 +16,7 @@ mod tests;
 mod times;
 mod zip;
 
-pub(crate) use build::{Draft, build_dir};
+pub(crate) use build::{DirBuilder, Draft, build_dir};
 pub(crate) use diff::{Difference, diff};
 pub(crate) use links::settle_links;
 pub(crate) use merge::{Dispute, Side, merge};

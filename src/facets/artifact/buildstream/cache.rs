@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
-use super::messages::Digest;
+use super::blobs::Blobs;
+use super::messages::{Digest, digest_of, finish_digest};
 use crate::base::error::IoContext;
 use crate::base::files::{open_to_read, sync_dir};
 use crate::base::hashing::Hashing;
@@ -17,6 +18,7 @@ use crate::base::input::{MAX_INPUT_BYTES, read_bytes};
 use crate::base::text::{show, show_path};
 use crate::base::units::{Time, format_size};
 use crate::facets::artifact::name::ArtifactRef;
+use crate::storage::cas::{Content, Reader, Writer};
 use crate::{Error, ErrorKind, Result};
 
 pub(super) const REFS_DIR: &str = "artifacts/refs";
@@ -36,7 +38,7 @@ pub(super) struct RefFile {
 }
 
 fn finish<T>(hashing: Hashing<T>) -> (T, Digest) {
-    (hashing.inner, Digest::finish(hashing.hasher, hashing.size))
+    (hashing.inner, finish_digest(hashing.hasher, hashing.size))
 }
 
 impl Cache {
@@ -68,20 +70,11 @@ impl Cache {
         Ok(self.root.join(OBJECTS_DIR).join(&digest.hash[..2]).join(&digest.hash[2..]))
     }
 
-    pub(super) fn has(&self, digest: &Digest) -> bool {
-        let metadata = self.blob_path(digest).ok().and_then(|path| path.metadata().ok());
-        metadata.is_some_and(|metadata| metadata.is_file() && metadata.len() == digest.size_bytes as u64)
-    }
-
     /// Gives a blob to `consume`, and then checks what that has read. A missing one is `NotFound`.
-    pub(super) fn stream<T>(
-        &self,
-        digest: &Digest,
-        consume: impl FnOnce(&mut dyn Read) -> Result<T>,
-    ) -> Result<T> {
+    fn stream<T>(&self, digest: &Digest, consume: impl FnOnce(&mut dyn Read) -> Result<T>) -> Result<T> {
         let path = self.blob_path(digest)?;
         // The empty blob need not be stored.
-        if digest.size_bytes == 0 && *digest == Digest::of(&[]) {
+        if digest.size_bytes == 0 && *digest == digest_of(&[]) {
             return consume(&mut io::empty());
         }
         let file = open_to_read(&path);
@@ -94,22 +87,8 @@ impl Cache {
         Ok(consumed)
     }
 
-    /// A message or a document.
-    pub(super) fn read(&self, digest: &Digest) -> Result<Vec<u8>> {
-        let path = self.blob_path(digest)?;
-        if digest.size_bytes as u64 > MAX_INPUT_BYTES {
-            let limit = format_size(MAX_INPUT_BYTES);
-            return Err(Error::bad_input(format!(
-                "{} is larger than the limit of {limit}",
-                show_path(&path)
-            )));
-        }
-        let mut bytes = Vec::new();
-        self.stream(digest, |blob| blob.read_to_end(&mut bytes).at("read", &path)).map(|_| bytes)
-    }
-
     /// Stores what `fill` writes, under its own digest.
-    pub(super) fn write_with(&self, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<Digest> {
+    fn write_with(&self, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<Digest> {
         let mut blob = Hashing::new(self.temporary()?);
         fill(&mut blob)?;
         let (file, digest) = finish(blob);
@@ -117,14 +96,6 @@ impl Cache {
             self.install(file, &self.blob_path(&digest)?)?;
         }
         Ok(digest)
-    }
-
-    pub(super) fn write(&self, bytes: &[u8]) -> Result<Digest> {
-        let digest = Digest::of(bytes);
-        if self.has(&digest) {
-            return Ok(digest);
-        }
-        self.write_with(|blob| blob.write_all(bytes).at("write in", &self.root))
     }
 
     fn temporary(&self) -> Result<NamedTempFile> {
@@ -184,6 +155,42 @@ impl Cache {
             .and_then(|()| file.as_file().set_modified((*modified).into()))
             .at("write", &path)?;
         self.install(file, &path)
+    }
+}
+
+impl Blobs for Cache {
+    fn has(&self, digest: &Digest) -> bool {
+        let metadata = self.blob_path(digest).ok().and_then(|path| path.metadata().ok());
+        metadata.is_some_and(|metadata| metadata.is_file() && metadata.len() == digest.size_bytes as u64)
+    }
+
+    fn read(&self, digest: &Digest) -> Result<Vec<u8>> {
+        let path = self.blob_path(digest)?;
+        if digest.size_bytes as u64 > MAX_INPUT_BYTES {
+            let limit = format_size(MAX_INPUT_BYTES);
+            return Err(Error::bad_input(format!(
+                "{} is larger than the limit of {limit}",
+                show_path(&path)
+            )));
+        }
+        let mut bytes = Vec::new();
+        self.stream(digest, |blob| blob.read_to_end(&mut bytes).at("read", &path)).map(|_| bytes)
+    }
+
+    fn write(&self, bytes: &[u8]) -> Result<Digest> {
+        let digest = digest_of(bytes);
+        if self.has(&digest) {
+            return Ok(digest);
+        }
+        self.write_with(|blob| blob.write_all(bytes).at("write in", &self.root))
+    }
+
+    fn import(&self, digest: &Digest, writer: &Writer) -> Result<Content> {
+        self.stream(digest, |blob| writer.put_stream(blob, digest.size_bytes as u64))
+    }
+
+    fn export(&self, reader: &Reader, content: &Content) -> Result<Digest> {
+        self.write_with(|blob| reader.copy_to(content, blob))
     }
 }
 

@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::Path;
 use std::time::Duration;
 
+use super::blobs::Blobs;
 use super::cache::{Cache, LEGACY_REFS_DIR, REFS_DIR, if_present};
 use super::found::Found;
-use super::messages::{Digest, Named};
+use super::messages::{Digest, Named, digest_of};
 use super::tree_in::{ImportedTree, TreeImporter, USUAL_MTIME, plain_entry};
 use super::{MESSAGES_SUFFIX, ORIGIN_MESSAGE, ORIGIN_REFS, Report, TREE_SUFFIX, legacy};
 use crate::base::parallel::{worker_count, worker_pool};
@@ -115,7 +116,7 @@ fn follow_weak_refs(all: &mut [Found]) {
 }
 
 /// The stored artifact, if it came from this very message and the cache has nothing to add to it.
-fn find_imported(host: &Host, cache: &Cache, found: &Found) -> Result<Option<Artifact>> {
+pub(super) fn find_imported(host: &Host, cache: &dyn Blobs, found: &Found) -> Result<Option<Artifact>> {
     let Some(stored) = find_strong(&host.store, &found.facts.name)? else { return Ok(None) };
     let (Some(origin), Some(original)) = (stored.part(Part::Origin), &found.original) else {
         return Ok(None);
@@ -132,7 +133,7 @@ fn find_imported(host: &Host, cache: &Cache, found: &Found) -> Result<Option<Art
     Ok((same && complete).then_some(stored))
 }
 
-fn upload(importer: &TreeImporter<'_>, found: &Found) -> Result<BTreeMap<Part, Tree>> {
+pub(super) fn upload(importer: &TreeImporter<'_>, found: &Found) -> Result<BTreeMap<Part, Tree>> {
     let (message, writer) = (&found.message, importer.writer);
     let public = match &message.public_data {
         Some(digest) => importer.blob(digest)?,
@@ -148,7 +149,7 @@ fn upload(importer: &TreeImporter<'_>, found: &Found) -> Result<BTreeMap<Part, T
     let mut trees = small_parts(writer, public, logs, USUAL_MTIME)?;
 
     // A build that failed may have no files at all, which is the same as the empty message.
-    let files_digest = message.files.clone().unwrap_or_else(|| Digest::of(&[]));
+    let files_digest = message.files.clone().unwrap_or_else(|| digest_of(&[]));
     let files = importer.tree(&files_digest)?;
     trees.insert(Part::Files, files.tree.clone());
     let mut optional = Vec::new();

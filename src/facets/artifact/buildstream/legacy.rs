@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::de::DeserializeOwned;
 
+use super::blobs::Blobs;
 use super::cache::{Cache, RefFile, if_present};
 use super::found::Found;
 use super::messages::{self, Digest, Directory, Named, decode};

@@ -1,6 +1,7 @@
 //! The fields that facetfs reads of `buildstream.v2` and of the Remote Execution API v2, by their
 //! published numbers.
 
+pub(super) use bazel_remote_apis::build::bazel::remote::execution::v2::Digest;
 use prost::Message;
 use prost::encoding::{DecodeContext, decode_key, skip_field};
 use sha2::{Digest as _, Sha256};
@@ -55,14 +56,6 @@ pub(super) struct Artifact {
 pub(super) struct SandboxState {
     #[prost(message, repeated, tag = "3")]
     pub(super) subsandbox_digests: Vec<Digest>,
-}
-
-#[derive(Clone, PartialEq, Eq, Hash, Message)]
-pub(super) struct Digest {
-    #[prost(string, tag = "1")]
-    pub(super) hash: String,
-    #[prost(int64, tag = "2")]
-    pub(super) size_bytes: i64,
 }
 
 /// Both `Artifact.LogFile` and `DirectoryNode`.
@@ -134,14 +127,12 @@ impl Artifact {
     }
 }
 
-impl Digest {
-    pub(super) fn of(bytes: &[u8]) -> Self {
-        Self::finish(Sha256::new_with_prefix(bytes), bytes.len() as u64)
-    }
+pub(super) fn digest_of(bytes: &[u8]) -> Digest {
+    finish_digest(Sha256::new_with_prefix(bytes), bytes.len() as u64)
+}
 
-    pub(super) fn finish(hasher: Sha256, size: u64) -> Self {
-        Self { hash: hex::encode(hasher.finalize()), size_bytes: size as i64 }
-    }
+pub(super) fn finish_digest(hasher: Sha256, size: u64) -> Digest {
+    Digest { hash: hex::encode(hasher.finalize()), size_bytes: size as i64 }
 }
 
 pub(super) fn decode<T: Message + Default>(bytes: &[u8]) -> Result<T> {

@@ -1,4 +1,4 @@
-//! Speaks the local cache of BuildStream 2.
+//! Speaks the local cache of BuildStream 2, and its artifacts in a remote one.
 //!
 //! An imported artifact gets ordinary trees, and beside them an *origin*: the messages that it came as,
 //! byte for byte, and whatever else they refer to. Export writes those back, so fields that facetfs has
@@ -11,15 +11,19 @@
 //! - `<sha256>.tree` and `<sha256>.messages`: a tree, and its `Directory` messages. The second has the
 //!   file `message`, and a directory like itself named `0`, `1`... for each directory that this lists.
 
+mod blobs;
+mod blobs_out;
 mod cache;
 mod export;
 mod found;
 mod import;
 mod legacy;
 mod messages;
+pub(crate) mod remote;
 mod tree_in;
 mod tree_out;
 
+pub(crate) use blobs::Blobs;
 pub(crate) use export::export;
 pub(crate) use import::import;
 

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use rayon::iter::{IntoParallelRefIterator, ParallelIterator};
 
 use super::DIRECTORY_MESSAGE;
-use super::cache::Cache;
+use super::blobs::Blobs;
 use super::messages::{Digest, Directory, FileNode, NodeProperties, decode, usual_mode};
 use crate::base::progress::Progress;
 use crate::storage::cas::{Content, Writer};
@@ -32,7 +32,7 @@ pub(super) struct ImportedTree {
 }
 
 pub(super) struct TreeImporter<'a> {
-    pub(super) cache: &'a Cache,
+    pub(super) cache: &'a dyn Blobs,
     pub(super) writer: &'a Writer,
     progress: &'a Progress,
     blobs: Mutex<HashMap<Digest, Content>>,
@@ -52,7 +52,7 @@ pub(super) fn plain_entry(name: &str, body: Body) -> Result<Entry> {
 }
 
 impl<'a> TreeImporter<'a> {
-    pub(super) fn new(cache: &'a Cache, writer: &'a Writer, progress: &'a Progress) -> Self {
+    pub(super) fn new(cache: &'a dyn Blobs, writer: &'a Writer, progress: &'a Progress) -> Self {
         Self { cache, writer, progress, blobs: Mutex::default(), trees: Mutex::default() }
     }
 
@@ -61,8 +61,7 @@ impl<'a> TreeImporter<'a> {
             return Ok(*content);
         }
         self.progress.check_stop()?;
-        let content =
-            self.cache.stream(digest, |blob| self.writer.put_stream(blob, digest.size_bytes as u64))?;
+        let content = self.cache.import(digest, self.writer)?;
         self.progress.add_file();
         self.progress.add_bytes(content.size);
         self.blobs.lock().insert(digest.clone(), content);

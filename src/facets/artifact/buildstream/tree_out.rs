@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use prost::Message;
 
 use super::DIRECTORY_MESSAGE;
-use super::cache::Cache;
+use super::blobs::Blobs;
 use super::messages::{Digest, Directory, FileNode, Named, NodeProperties, SymlinkNode, decode, usual_mode};
 use crate::base::parallel::map_requests;
 use crate::base::progress::Progress;
@@ -15,7 +15,7 @@ use crate::storage::tree::{Body, Dir, Entry, FileName, Meta, Tree, TreePath};
 use crate::{Error, Result};
 
 pub(super) struct TreeExporter<'a> {
-    pub(super) cache: &'a Cache,
+    pub(super) cache: &'a dyn Blobs,
     progress: &'a Progress,
     /// By shape and mode, which are all that a message is made from.
     described: HashMap<(cas::Digest, u16), Digest>,
@@ -57,13 +57,13 @@ fn text_of(bytes: &[u8], path: &TreePath) -> Result<String> {
 }
 
 impl<'a> TreeExporter<'a> {
-    pub(super) fn new(cache: &'a Cache, progress: &'a Progress) -> Self {
+    pub(super) fn new(cache: &'a dyn Blobs, progress: &'a Progress) -> Self {
         Self { cache, progress, described: HashMap::new(), restored: HashSet::new() }
     }
 
     pub(super) fn blob(&self, reader: &Reader, content: &Content) -> Result<Digest> {
         self.progress.check_stop()?;
-        let digest = self.cache.write_with(|blob| reader.copy_to(content, blob))?;
+        let digest = self.cache.export(reader, content)?;
         self.progress.add_file();
         self.progress.add_bytes(content.size);
         Ok(digest)

@@ -17,5 +17,6 @@ mod model;
 mod product;
 mod pxe;
 mod reload;
+mod serve;
 mod splits;
 mod stores;

@@ -64,7 +64,7 @@ impl Ticket {
 pub(super) fn check_name(what: &str, name: &str) -> Answer<()> {
     if name.len() > MAX_NAME_BYTES {
         return Err(
-            Cause::BadInput.because(format!("{what} is longer than the limit of {MAX_NAME_BYTES} bytes"))
+            Cause::NameTooLong.because(format!("{what} is longer than the limit of {MAX_NAME_BYTES} bytes"))
         );
     }
     Ok(())

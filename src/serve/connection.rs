@@ -89,6 +89,7 @@ async fn speak(
         }
     });
     let mut builder = auto::Builder::new(TokioExecutor::new());
+    builder.http1().half_close(true);
     builder
         .http2()
         .initial_connection_window_size(WINDOW_BYTES)

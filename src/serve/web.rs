@@ -53,7 +53,9 @@ impl Target {
                 Self::Entry(Key::action(&instance, hash(id)?))
             }
             _ => {
-                return Err(Cause::NotFound.because("the paths here are /ac/HASH, /cas/HASH and /kv/NAME/KEY"));
+                return Err(
+                    Cause::NotFound.because("the paths here are /ac/HASH, /cas/HASH and /kv/NAME/KEY")
+                );
             }
         })
     }

@@ -46,4 +46,4 @@ macro_rules! models {
     )*};
 }
 
-models!(collectors, commit, handover, labels, repos, reuse, revocation);
+models!(cache, collectors, commit, handover, labels, repos, reuse, revocation);

@@ -46,7 +46,9 @@ fn parts_of_a_blob_can_be_read() {
     let host = Host::local();
     let (server, blob) = (Server::start(&host, ""), random_bytes(1, LARGE));
     let (client, digest) = (server.grpc(), digest_of(&blob));
+    assert_eq!(client.write_status(&digest).unwrap(), (0, false));
     client.write(&blob).unwrap();
+    assert_eq!(client.write_status(&digest).unwrap(), (LARGE as i64, true));
     assert!(client.read_part("main/blobs", &digest, 5, 3 << 20).unwrap() == blob[5..][..3 << 20]);
     assert_eq!(client.read_part("blobs", &digest, LARGE as i64 - 2, 9).unwrap(), blob[LARGE - 2..]);
     assert_eq!(client.read_part("blobs", &digest, LARGE as i64, 0).unwrap(), b"");

@@ -7,7 +7,7 @@ use api::capabilities_client::CapabilitiesClient;
 use api::content_addressable_storage_client::ContentAddressableStorageClient;
 use bazel_remote_apis::build::bazel::remote::asset::v1 as asset;
 use bazel_remote_apis::google::bytestream::byte_stream_client::ByteStreamClient;
-use bazel_remote_apis::google::bytestream::{ReadRequest, WriteRequest};
+use bazel_remote_apis::google::bytestream::{QueryWriteStatusRequest, ReadRequest, WriteRequest};
 use futures::TryStreamExt;
 use prost::Message;
 use sha2::Digest as _;
@@ -154,6 +154,14 @@ impl Client {
     pub fn send(&self, writes: Vec<WriteRequest>) -> Result<i64> {
         let request = self.signed(futures::stream::iter(writes));
         Ok(wait(ByteStreamClient::new(self.channel.clone()).write(request))?.committed_size)
+    }
+
+    /// The committed size, and whether that is all.
+    pub fn write_status(&self, digest: &api::Digest) -> Result<(i64, bool)> {
+        let resource_name = writes_of("blobs", digest, b"").remove(0).resource_name;
+        let request = self.signed(QueryWriteStatusRequest { resource_name });
+        let status = wait(ByteStreamClient::new(self.channel.clone()).query_write_status(request))?;
+        Ok((status.committed_size, status.complete))
     }
 
     pub fn write(&self, blob: &[u8]) -> Result<()> {

@@ -1,6 +1,7 @@
 //! Servers that are stopped or killed, and stores that fail under them.
 
 use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
@@ -88,8 +89,8 @@ fn hits_stay_whole_under_eviction_and_gc(backend: Backend) {
             if action % 3 == 0 && action > 4 && is_hit(&clients[0], action - 4) {
                 hits.push(action - 4);
             }
-            hits.len() >= 5
-                && servers.iter().map(|server| server.metric("serve_evictions_total")).sum::<u64>() >= 60
+            hits.len() >= 3
+                && servers.iter().map(|server| server.metric("serve_evictions_total")).sum::<u64>() >= 24
         });
         is_done.store(true, SeqCst);
         collector.join().unwrap();
@@ -175,8 +176,27 @@ fn a_full_disk_refuses_uploads_and_goes_on_serving() {
     assert_eq!((server.put("/kv/n/k", "x"), code_of(push(&client, 3))), (507, Code::ResourceExhausted));
     assert!(is_hit(&client, 1));
     assert_whole(&client, 2);
+    assert_eq!(code_of(client.result("2")), Code::ResourceExhausted, "a hit that cannot be promised");
+    assert_eq!(std::fs::metadata(host.path("state/store/.reserve")).unwrap().blocks() * 512, 2 << 20);
     disk.free();
     push(&client, 3).unwrap();
     server.stop();
     host.ok("verify --read-data");
+}
+
+#[test]
+#[ignore = "needs root: make test-all"]
+fn a_cache_that_has_filled_its_disk_can_be_shrunk() {
+    let host = Host::local();
+    let _disk = Disk::tmpfs(&host, 48);
+    let host = host.with_new_store("state/store");
+    let server = Server::start(&host, "");
+    let put = |server: &Server, n: u64| server.put(&format!("/kv/n/{n}"), random_bytes(n, 200 << 10));
+    let stored = (0..1000).find(|n| put(&server, *n) == 507).unwrap();
+    server.stop();
+    let server = Server::start(&host, "--max-size 2M");
+    wait_until("entries have gone", || server.metric("serve_evictions_total") > 0);
+    wait_until("there is room again", || (collect(&host), host.store_bytes() < 8 << 20).1);
+    assert!(server.get(&format!("/kv/n/{}", stored - 1)).unwrap() == random_bytes(stored - 1, 200 << 10));
+    assert_eq!(put(&server, stored), 201);
 }

@@ -30,6 +30,7 @@ const PROMISE: Duration = Duration::from_secs(24 * 3600 + 600);
 const PROMISE_MARGIN: Duration = Duration::from_secs(3600);
 const COARSEST_USE: Duration = Duration::from_secs(600);
 const LENT_BYTES: usize = 256 << 20;
+const LEAST_ROOM_BYTES: u64 = 64 << 10;
 const APPEND_TRIES: usize = 1000;
 
 #[derive(Clone, Copy, Default)]
@@ -268,7 +269,25 @@ impl RemoteCache {
         self.note_uses(&state, promised);
         drop(state);
         let edits = due.into_iter().map(|key| Edit::new(key, Change::Use(usage))).collect();
-        self.unless_denied(|| self.commit(edits)).map(drop)
+        self.commit_uses(edits)
+    }
+
+    /// They must not use up a full disk's reserve, which evictions, deletes and `gc` need.
+    pub(super) fn commit_uses(&self, uses: Vec<Edit>) -> Result<()> {
+        if uses.is_empty() {
+            return Ok(());
+        }
+        let commit = || self.require_room(Edit::memory_of(&uses) as u64).and_then(|()| self.commit(uses));
+        self.unless_denied(commit).map(drop)
+    }
+
+    pub(super) fn require_room(&self, bytes: u64) -> Result<()> {
+        if self.host.store.objects().room().is_some_and(|room| room < bytes + LEAST_ROOM_BYTES) {
+            return Err(Error::other("the store's disk is full")
+                .with_errno(Some(libc::ENOSPC))
+                .hint("free some space, or lower --max-size and run `facetfs gc`"));
+        }
+        Ok(())
     }
 
     /// Up to `len` bytes of a value. It is `NotFound` if it has gone meanwhile, or is damaged. A damaged

@@ -72,7 +72,7 @@ impl Upkeep {
     fn note_uses(&self) -> Result<()> {
         let uses = std::mem::take(&mut *self.cache.unnoted.lock());
         let edit = |(key, used)| Edit::new(key, Change::Use(Usage { used, ..Usage::default() }));
-        self.cache.unless_denied(|| self.cache.commit(uses.into_iter().map(edit).collect())).map(drop)
+        self.cache.commit_uses(uses.into_iter().map(edit).collect())
     }
 
     fn evict(&mut self) -> Result<()> {

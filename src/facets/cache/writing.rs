@@ -14,7 +14,7 @@ use super::value::Value;
 use crate::base::batcher::Batcher;
 use crate::base::parallel::Slots;
 use crate::storage::cas::Writer;
-use crate::{Error, ErrorKind, Result};
+use crate::{ErrorKind, Result};
 
 /// Each holds some 20 MiB.
 static INGESTS: Slots = Slots::new(4);
@@ -22,7 +22,8 @@ static INGESTS: Slots = Slots::new(4);
 const MAX_TAIL_BYTES: usize = 192 << 20;
 /// With the tail's own bytes, what a fold after an eviction may need of the store's disk.
 const FOLD_BYTES_PER_ENTRY: u64 = 200;
-const LEAST_ROOM_BYTES: u64 = 1 << 20;
+/// For the promises of hits, once uploads are refused.
+const KEPT_BYTES: u64 = 1 << 20;
 const WRITER_TRIES: usize = 3;
 
 impl RemoteCache {
@@ -67,15 +68,10 @@ impl RemoteCache {
     /// Uploads must leave the disk able to take a fold, without which no eviction would free anything.
     fn make_room(&self, bytes: u64) -> Result<()> {
         self.fold_if(|state| state.tail.bytes > MAX_TAIL_BYTES)?;
-        let Some(room) = self.host.store.objects().room() else { return Ok(()) };
         let state = self.state.read();
-        let kept = LEAST_ROOM_BYTES + state.tail.bytes as u64 + state.table.len() * FOLD_BYTES_PER_ENTRY;
-        if room < kept + 2 * bytes {
-            return Err(Error::other("the store's disk is full")
-                .with_errno(Some(libc::ENOSPC))
-                .hint("free some space, or lower --max-size and run `facetfs gc`"));
-        }
-        Ok(())
+        let kept = KEPT_BYTES + state.tail.bytes as u64 + state.table.len() * FOLD_BYTES_PER_ENTRY;
+        drop(state);
+        self.require_room(kept + 2 * bytes)
     }
 
     fn put_large(&self, large: &[&Upload], mut edits: Vec<Edit>) -> Result<()> {

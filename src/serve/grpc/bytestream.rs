@@ -129,12 +129,17 @@ impl ByteStream for Services {
         reply(WriteResponse { committed_size })
     }
 
-    /// No part of a broken write is kept, so the client starts again.
+    /// No part of a broken write is kept, so unless the blob is whole the client starts again.
     async fn query_write_status(
         &self,
         request: Request<QueryWriteStatusRequest>,
     ) -> Reply<QueryWriteStatusResponse> {
-        Resource::to_write(&request.get_ref().resource_name)?;
-        reply(QueryWriteStatusResponse { committed_size: 0, complete: false })
+        let (blob, cache) =
+            (Resource::to_write(&request.get_ref().resource_name)?.blob, self.0.cache.clone());
+        let complete = offload(&REQUESTS, move || cache.missing(vec![blob])).await?.is_empty();
+        reply(QueryWriteStatusResponse {
+            committed_size: if complete { blob.size as i64 } else { 0 },
+            complete,
+        })
     }
 }

@@ -55,7 +55,7 @@ impl Activity {
 pub(super) async fn serve(
     stream: TcpStream,
     tls: Option<TlsAcceptor>,
-    router: Router,
+    router: Arc<Router>,
     stopping: CancellationToken,
 ) {
     let open = &router.shared.metrics.connections;
@@ -74,7 +74,7 @@ pub(super) async fn serve(
 
 async fn speak(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    router: &Router,
+    router: &Arc<Router>,
     stopping: &CancellationToken,
 ) {
     let (activity, at_work) = (Activity(Arc::new(Mutex::new(Instant::now()))), Arc::new(()));

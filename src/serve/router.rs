@@ -10,17 +10,22 @@ use tonic::Status;
 use tonic::body::Body;
 
 use super::refusal::Answer;
-use super::{Shared, grpc, web};
+use super::{Capacity, Shared, grpc, web};
 
-#[derive(Clone)]
+/// Each connection has its own.
 pub(super) struct Router {
     pub(super) shared: Arc<Shared>,
     grpc: Arc<grpc::Services>,
+    capacity: Capacity,
 }
 
 impl Router {
     pub(super) fn new(shared: Arc<Shared>) -> Self {
-        Self { grpc: Arc::new(grpc::Services::new(&shared)), shared }
+        Self {
+            grpc: Arc::new(grpc::Services::new(&shared)),
+            capacity: shared.capacity.for_connection(),
+            shared,
+        }
     }
 
     pub(super) async fn answer(&self, request: Request<Incoming>) -> Response<Body> {
@@ -44,7 +49,7 @@ impl Router {
         let needed =
             if is_grpc { grpc::right_for(request.uri().path()) } else { web::right_for(request.method()) };
         self.shared.access.read().check(request.headers(), needed)?;
-        let ticket = Arc::new(self.shared.capacity.admit()?);
+        let ticket = Arc::new(self.capacity.admit()?);
         let response = if is_grpc {
             self.grpc.answer(request, ticket.clone()).await?
         } else {

@@ -167,13 +167,14 @@ fn start_upkeep(upkeep: Arc<Mutex<Upkeep>>) -> Ticker {
 
 impl Listening {
     async fn serve(mut self) {
-        let (router, stopping) = (Router::new(self.shared.clone()), CancellationToken::new());
+        let stopping = CancellationToken::new();
         let (connections, places) = (TaskTracker::new(), self.options.max_connections as usize);
         let places = Arc::new(Semaphore::new(places));
         loop {
             tokio::select! {
                 (stream, place) = accept(&self.listener, &places) => {
-                    let served = connection::serve(stream, self.acceptor.clone(), router.clone(), stopping.clone());
+                    let router = Arc::new(Router::new(self.shared.clone()));
+                    let served = connection::serve(stream, self.acceptor.clone(), router, stopping.clone());
                     connections.spawn(async move { (served.await, drop(place)) });
                 }
                 order = self.signals.next() => match order {

@@ -184,15 +184,14 @@ fn a_tree_comes_in_pages_without_what_is_missing() {
 #[test]
 fn damage_is_a_miss_and_the_next_upload_mends_it() {
     let host = Host::local();
-    let (first, blob) = (Server::start(&host, ""), random_bytes(1, 1 << 20));
-    first.grpc().write(&blob).unwrap();
-    first.grpc().put_result("a", &result_of(&[&blob])).unwrap();
-    first.stop();
-    host.sh("pack=$(find store/packs -type f -size +500k); chmod u+w $pack; printf rot | dd of=$pack bs=1 seek=500000 conv=notrunc");
-    let server = Server::start(&host.another("new"), "");
+    let (server, blob) = (Server::start(&host, ""), random_bytes(1, 1 << 20));
     let client = server.grpc();
+    client.write(&blob).unwrap();
+    client.put_result("a", &result_of(&[&blob])).unwrap();
+    host.sh("pack=$(find store/packs -type f -size +500k); chmod u+w $pack; printf rot | dd of=$pack bs=1 seek=500000 conv=notrunc");
     assert_eq!(code_of(client.read(&digest_of(&blob))), Code::NotFound);
     assert_eq!(code_of(client.result("a")), Code::NotFound);
     client.write(&blob).unwrap();
-    assert!(Server::start(&host.another("third"), "").grpc().read(&digest_of(&blob)).unwrap() == blob);
+    assert!(client.read(&digest_of(&blob)).unwrap() == blob);
+    assert!(Server::start(&host.another("new"), "").grpc().read(&digest_of(&blob)).unwrap() == blob);
 }

@@ -2,6 +2,8 @@
 
 use std::io::{Read, Write};
 
+use prost::Message;
+
 use super::client::writes_of;
 use super::*;
 
@@ -78,4 +80,49 @@ fn a_silent_client_is_let_go() {
     stalled.write_all(b"PUT /kv/n/k HTTP/1.1\r\nHost: h\r\nContent-Length: 9\r\n\r\nnew").unwrap();
     assert_contains(&std::io::read_to_string(stalled).unwrap(), " 408 ");
     assert_eq!(std::io::read_to_string(silent).unwrap(), "");
+}
+
+/// An HTTP/2 frame.
+fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+    [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
+}
+
+/// Makes 200 calls, and never lets their responses come: no library's client would be so slow.
+fn call_and_stall(server: &Server, method: &str, message: &[u8]) -> std::net::TcpStream {
+    let path = format!("/build.bazel.remote.execution.v2.{method}");
+    let header = |(name, value): (&str, &str)| {
+        [&[0, name.len() as u8], name.as_bytes(), &[value.len() as u8], value.as_bytes()].concat()
+    };
+    let headers =
+        [(":method", "POST"), (":scheme", "http"), (":path", &path), ("content-type", "application/grpc")];
+    let (headers, body) =
+        (headers.map(header).concat(), [&[0][..], &(message.len() as u32).to_be_bytes(), message].concat());
+    let mut connection = server.connect();
+    connection.write_all(&[b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", &frame(4, 0, 0, &[])[..]].concat()).unwrap();
+    for stream in (1..400).step_by(2) {
+        connection.write_all(&[frame(1, 4, stream, &headers), frame(0, 1, stream, &body)].concat()).unwrap();
+    }
+    connection
+}
+
+#[test]
+fn responses_that_nobody_reads_take_little_memory_and_hold_up_no_one() {
+    let host = Host::local();
+    let (server, blob) = (Server::start(&host, ""), random_bytes(1, 3 << 20));
+    let (client, result) =
+        (server.grpc(), api::ActionResult { stdout_raw: blob.clone(), ..Default::default() });
+    client.upload(&[&blob]).unwrap();
+    client.put_result("a", &result).unwrap();
+    let before = peak_memory(&server);
+    let get = api::GetActionResultRequest { action_digest: Some(digest_of("a")), ..Default::default() };
+    let read = api::BatchReadBlobsRequest { digests: vec![digest_of(&blob)], ..Default::default() };
+    let _stalled = [
+        call_and_stall(&server, "ActionCache/GetActionResult", &get.encode_to_vec()),
+        call_and_stall(&server, "ContentAddressableStorage/BatchReadBlobs", &read.encode_to_vec()),
+    ];
+    wait_until("all calls are under way", || server.metric("serve_requests") == 401);
+    assert!(client.result("a").unwrap() == result);
+    assert!(client.download(&read.digests).unwrap() == [(Code::Ok, blob)]);
+    // All of them would be 1,200 MiB.
+    assert!(peak_memory(&server) - before < 200 << 20, "{} MiB", (peak_memory(&server) - before) >> 20);
 }

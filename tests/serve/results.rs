@@ -127,3 +127,35 @@ fn results_show_in_the_mount_with_their_outputs() {
     server.stop();
     shows_all("from-run");
 }
+
+#[test]
+fn a_result_that_is_too_large_or_deep_is_refused_and_harms_nothing() {
+    let host = Host::local();
+    let server = Server::start(&host, "");
+    let outsized = result_of(&[b"never uploaded"]).encode_to_vec().repeat(220_000);
+    assert!(outsized.len() > 16 << 20);
+    assert_eq!((server.put(&path_of("large"), outsized), server.get(&path_of("large"))), (400, None));
+    assert_eq!(server.put(&path_of("many"), b"\x12\0".repeat(1_000_001)), 400);
+    assert_eq!(
+        server.put(&path_of("opaque"), [b"\xcc\xac\x01", &random_bytes(1, 17 << 20)[..]].concat()),
+        200
+    );
+
+    // No walk from the root goes deeper than 600 before it meets a directory that it has seen.
+    let mut chain = vec![directory_of(b"", &[])];
+    while chain.len() < 1200 {
+        chain.push(directory_of(b"", &[&chain[chain.len() - 1]]));
+    }
+    let tree = api::Tree { root: Some(directory_of(b"", &[&chain[599], &chain[1199]])), children: chain }
+        .encode_to_vec();
+    let dir =
+        api::OutputDirectory { path: "d".into(), tree_digest: Some(digest_of(&tree)), ..Default::default() };
+    server.grpc().upload(&[tree]).unwrap();
+    server
+        .grpc()
+        .put_result("deep", &api::ActionResult { output_directories: vec![dir; 5000], ..Default::default() })
+        .unwrap();
+    let _mount = host.mount("mnt", "");
+    assert!(std::fs::metadata(host.path(format!("mnt/actions/{}/outputs", digest_of("deep").hash))).is_err());
+    assert_eq!(host.list("mnt/actions").len(), 2);
+}

@@ -5,14 +5,14 @@ use bytes::Bytes;
 use prost::Message;
 
 use super::key::Key;
-use super::named::{Lookup, References, require_all};
+use super::named::{Lookup, References, check_fields, field_ends, require_all};
 use super::replica::RemoteCache;
 use super::spool::Upload;
 use super::value::Value;
 use crate::base::parallel::Slots;
-use crate::{ErrorKind, Result};
+use crate::{Error, ErrorKind, Result};
 
-/// A larger value is taken for another tool's own bytes. No gRPC message is as large.
+/// Twice what gRPC can carry.
 const MAX_RESULT_BYTES: u64 = 16 << 20;
 static LARGE_RESULTS: Slots = Slots::new(2);
 
@@ -27,7 +27,21 @@ fn parse_with(size: u64, read: impl FnOnce() -> Result<Bytes>) -> Result<Option<
         return Ok(None);
     }
     let _slot = (size > super::SMALL_BYTES as u64).then(|| LARGE_RESULTS.take());
-    read().map(parse)
+    let bytes = read()?;
+    check_fields(&bytes).map(|()| parse(bytes))
+}
+
+/// A result that is too large to check must not pass for another tool's bytes.
+fn refuse_outsized_result(upload: &Upload) -> Result<()> {
+    if upload.size() <= MAX_RESULT_BYTES {
+        return Ok(());
+    }
+    let start = upload.read_start(super::SMALL_BYTES as u64)?;
+    let whole_fields = start.slice(..field_ends(&start).last().unwrap_or(0));
+    if parse(whole_fields).is_some_and(|(result, _)| result != ActionResult::default()) {
+        return Err(Error::bad_input("an action result is larger than the limit of 16 MiB"));
+    }
+    Ok(())
 }
 
 pub(super) fn read_result(cache: &dyn Lookup, value: &Value) -> Result<Option<(ActionResult, References)>> {
@@ -45,14 +59,16 @@ pub(super) fn unless_incomplete<T>(found: Result<T>) -> Result<Option<T>> {
 impl RemoteCache {
     /// It is `NotFound`, and nothing is stored, if the result names a blob that the cache lacks.
     pub(crate) fn put_result(&self, key: Key, result: &ActionResult) -> Result<()> {
-        self.put_naming(&[Upload::of(key, result.encode_to_vec().into())], References::of_action(result)?)
+        let bytes = result.encode_to_vec();
+        check_fields(&bytes)?;
+        self.put_naming(&[Upload::of(key, bytes.into())], References::of_action(result)?)
     }
 
     /// Like [`Self::put_result`], for bytes that need not be one.
     pub(crate) fn put_action(&self, upload: Upload) -> Result<()> {
-        match parse_with(upload.size(), || upload.read_all())? {
+        match parse_with(upload.size(), || upload.read_start(upload.size()))? {
             Some((_, references)) => self.put_naming(&[upload], references),
-            None => self.put(&[upload]),
+            None => refuse_outsized_result(&upload).and_then(|()| self.put(&[upload])),
         }
     }
 

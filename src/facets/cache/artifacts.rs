@@ -8,6 +8,7 @@ use std::io;
 
 use bazel_remote_apis::build::bazel::remote::execution::v2::Digest;
 use parking_lot::Mutex;
+use prost::Message;
 use sha2::Digest as _;
 
 use super::assets::{Asset, AssetKind, AssetName};
@@ -123,7 +124,7 @@ impl RemoteCache {
         let remote::Offer { message, blobs, directories } = remote::offer(&self.host, &staging, artifact)?;
         let asset = Asset { digest: message, blobs, directories, pushed: 0, expires: None };
         let mut uploads: Vec<Upload> = staging.new.into_inner().into_values().map(Into::into).collect();
-        uploads.push(asset.upload(key));
+        uploads.push(Upload::of(key, asset.encode_to_vec().into()));
         if !self.unless_denied(|| uploads.chunks(BLOBS_PER_COMMIT).try_for_each(|some| self.put(some)))? {
             for value in uploads.iter().filter_map(Upload::as_value) {
                 let bytes = size_of::<Value>() + value.at_hand().map_or(0, |bytes| bytes.len());

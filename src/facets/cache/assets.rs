@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use bazel_remote_apis::build::bazel::remote::execution::v2::Digest;
+use bytes::Bytes;
 use prost::Message;
 
 use super::actions::unless_incomplete;
@@ -58,15 +59,11 @@ impl Asset {
         let mut named = References {
             blobs: parse(&self.blobs)?,
             directories: parse(&self.directories)?,
-            trees: Vec::new(),
+            trees: Default::default(),
         };
         let own = if kind == AssetKind::Blob { &mut named.blobs } else { &mut named.directories };
         own.push(BlobId::parse(&self.digest)?);
         Ok(named)
-    }
-
-    pub(super) fn upload(&self, key: Key) -> Upload {
-        Upload::of(key, self.encode_to_vec().into())
     }
 }
 
@@ -78,7 +75,8 @@ impl RemoteCache {
         if uris.is_empty() {
             return Ok(());
         }
-        let uploads: Vec<_> = uris.iter().map(|uri| asset.upload(name.key(uri))).collect();
+        let bytes = Bytes::from(asset.encode_to_vec());
+        let uploads: Vec<_> = uris.iter().map(|uri| Upload::of(name.key(uri), bytes.clone())).collect();
         self.put_naming(&uploads, asset.references(name.kind)?)
     }
 

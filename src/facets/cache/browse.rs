@@ -88,7 +88,8 @@ impl Browser {
         let action = Arc::new(Action::read(self, &value)?);
         // What is missing may yet be stored again.
         if let Action::Whole { bytes, .. } = &*action {
-            self.parsed.insert(value.content.digest, action.clone(), *bytes);
+            // Even an outsized one must stay, or each lookup in it would read it all again.
+            self.parsed.insert(value.content.digest, action.clone(), (*bytes).min(PARSED_BYTES * 3 / 4));
         }
         Ok(Some(action))
     }

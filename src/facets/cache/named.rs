@@ -4,10 +4,11 @@ use std::collections::HashSet;
 
 use bazel_remote_apis::build::bazel::remote::execution::v2::{ActionResult, Digest, Directory};
 use bytes::Bytes;
-use prost::Message;
+use prost::{Message, encoding};
 
 use super::key::{BlobId, Key};
 use super::replica::RemoteCache;
+use super::table::Moment;
 use super::value::Value;
 use crate::base::input::MAX_INPUT_BYTES;
 use crate::base::parallel::Slots;
@@ -16,6 +17,8 @@ use crate::{Error, Result};
 /// Bounds the memory that large messages take once they are decoded.
 static LARGE_MESSAGES: Slots = Slots::new(2);
 const LARGE_MESSAGE_BYTES: u64 = 256 << 10;
+/// An empty field takes two bytes in a message, and a hundred times that in memory.
+const MAX_FIELDS: usize = 1_000_000;
 
 /// The API's `Tree`, with each `Directory` as it was sent, since that is what its digest is of.
 #[derive(Message)]
@@ -57,7 +60,25 @@ impl Lookup for RemoteCache {
     }
 }
 
+/// Where each field of a message ends, for as long as they are well formed.
+pub(super) fn field_ends(message: &[u8]) -> impl Iterator<Item = usize> {
+    let mut rest = message;
+    std::iter::from_fn(move || {
+        let (tag, wire_type) = encoding::decode_key(&mut rest).ok()?;
+        encoding::skip_field(wire_type, tag, &mut rest, Default::default()).ok()?;
+        Some(message.len() - rest.len())
+    })
+}
+
+pub(super) fn check_fields(message: &[u8]) -> Result<()> {
+    if message.len() > 2 * MAX_FIELDS && field_ends(message).nth(MAX_FIELDS).is_some() {
+        return Err(Error::bad_input(format!("a message has more than the limit of {MAX_FIELDS} entries")));
+    }
+    Ok(())
+}
+
 pub(super) fn decode<T: Message + Default>(bytes: Bytes, what: &str, blob: BlobId) -> Result<T> {
+    check_fields(&bytes)?;
     T::decode(bytes).map_err(|cause| Error::bad_input(format!("blob {blob} is not a {what}: {cause}")))
 }
 
@@ -71,7 +92,7 @@ pub(super) fn optional(digest: &Option<Digest>) -> Result<Option<BlobId>> {
 pub(super) struct References {
     pub(super) blobs: Vec<BlobId>,
     pub(super) directories: Vec<BlobId>,
-    pub(super) trees: Vec<BlobId>,
+    pub(super) trees: HashSet<BlobId>,
 }
 
 impl References {
@@ -134,17 +155,17 @@ pub(super) fn read_directory(cache: &dyn Lookup, blob: BlobId) -> Result<Directo
 
 impl RemoteCache {
     pub(crate) fn directory(&self, blob: BlobId) -> Result<Directory> {
+        let _slot = (blob.size > LARGE_MESSAGE_BYTES).then(|| LARGE_MESSAGES.take());
         read_directory(self, blob)
     }
 
     /// Those of `blobs` that are missing. The others are promised, since the client will not send them.
     pub(crate) fn missing(&self, mut blobs: Vec<BlobId>) -> Result<Vec<BlobId>> {
         self.catch_up()?;
-        let is_here = |blob: &BlobId| self.known(blob.key()).is_some_and(|value| value.size() == blob.size);
-        // One that arrives in between has no promise, and so still counts as missing.
-        let here: HashSet<_> = blobs.iter().copied().filter(is_here).collect();
-        self.promise(here.iter().map(|blob| blob.key()))?;
-        blobs.retain(|blob| !here.contains(blob) || !is_here(blob));
+        let here: Vec<_> = blobs.iter().filter(|blob| self.has(**blob)).map(|blob| blob.key()).collect();
+        self.promise(here)?;
+        let now = Moment::now();
+        blobs.retain(|blob| !self.is_promised(*blob, now));
         Ok(blobs)
     }
 
@@ -152,6 +173,10 @@ impl RemoteCache {
     pub(super) fn promise_closure(&self, key: Key, references: References) -> Result<()> {
         let blobs = references.closure(self)?;
         self.promise([key].into_iter().chain(blobs.iter().map(|blob| blob.key())))?;
-        require_all(self, &blobs)
+        let now = Moment::now();
+        blobs
+            .into_iter()
+            .find(|blob| !self.is_promised(*blob, now))
+            .map_or(Ok(()), |blob| Err(blob.missing()))
     }
 }

@@ -19,6 +19,9 @@ use crate::{Error, Result};
 
 /// About what an output takes in memory.
 const OUTPUT_BYTES: usize = 200;
+/// And a listing, however short.
+const LISTING_BYTES: usize = 900;
+const MAX_BYTES: usize = 256 << 20;
 
 pub(crate) type Listing = BTreeMap<String, Output>;
 
@@ -59,19 +62,21 @@ pub(crate) enum Action {
 impl Action {
     pub(super) fn read(cache: &dyn Lookup, value: &Value) -> Result<Self> {
         let Some((result, references)) = read_result(cache, value)? else { return Ok(Self::Opaque) };
-        let Some(blobs) = unless_incomplete(references.closure(cache))? else {
+        if unless_incomplete(references.closure(cache))?.is_none() {
             return Ok(Self::Incomplete(summary_of(&result, false)));
-        };
+        }
+        let mut walk =
+            Walk { cache, sent: HashMap::new(), done: HashMap::new(), roots: HashMap::new(), bytes: 0 };
         let printed = |digest: &Option<Digest>, raw: &[u8]| {
             let file = optional(digest)?.map(|blob| Output::File { blob, is_executable: false });
             Result::<_>::Ok(file.unwrap_or_else(|| Output::Text(raw.to_vec().into())))
         };
         let files = Listing::from([
-            ("outputs".into(), Output::Dir(Arc::new(outputs_of(cache, &result)?))),
+            ("outputs".into(), Output::Dir(Arc::new(walk.outputs(&result)?))),
             ("stdout".into(), printed(&result.stdout_digest, &result.stdout_raw)?),
             ("stderr".into(), printed(&result.stderr_digest, &result.stderr_raw)?),
         ]);
-        let bytes = blobs.len() * OUTPUT_BYTES + 2 * value.size() as usize;
+        let bytes = walk.bytes + 2 * value.size() as usize;
         Ok(Self::Whole { summary: summary_of(&result, true), files: Output::Dir(Arc::new(files)), bytes })
     }
 
@@ -119,21 +124,6 @@ fn summary_of(result: &ActionResult, complete: bool) -> Summary {
     }
 }
 
-fn outputs_of(cache: &dyn Lookup, result: &ActionResult) -> Result<Listing> {
-    let mut top = Listing::new();
-    for dir in &result.output_directories {
-        place(&mut top, &dir.path, Output::Dir(directory_of(cache, dir)?))?;
-    }
-    for file in &result.output_files {
-        let blob = BlobId::required(file.digest.as_ref())?;
-        place(&mut top, &file.path, Output::File { blob, is_executable: file.is_executable })?;
-    }
-    for (path, target) in links_of(result) {
-        place(&mut top, path, Output::Link(target.clone()))?;
-    }
-    Ok(top)
-}
-
 /// A name that no directory can have, such as `..`, is shown with its bytes in hex after a `%`.
 fn shown_name(name: &str) -> String {
     if FileName::new(name).is_ok() {
@@ -142,61 +132,103 @@ fn shown_name(name: &str) -> String {
     format!("%{}", hex::encode(&name.as_bytes()[..name.len().min(120)]))
 }
 
-fn place(top: &mut Listing, path: &str, output: Output) -> Result<()> {
-    let mut names: Vec<_> =
-        path.split('/').filter(|name| !matches!(*name, "" | ".")).map(shown_name).collect();
-    if names.len() > MAX_DEPTH {
-        return Err(too_deep());
-    }
-    let clash = || Error::bad_input(format!("the outputs of an action disagree about {path:?}"));
-    let Some(last) = names.pop() else {
-        // The working directory itself.
-        top.extend(output.as_dir().ok_or_else(clash)?.clone());
-        return Ok(());
-    };
-    let mut listing = top;
-    for name in names {
-        let Output::Dir(below) = listing.entry(name).or_insert_with(|| Output::Dir(Arc::default())) else {
-            return Err(clash());
-        };
-        listing = Arc::make_mut(below);
-    }
-    listing.insert(last, output);
-    Ok(())
-}
-
-fn directory_of(cache: &dyn Lookup, dir: &OutputDirectory) -> Result<Arc<Listing>> {
-    let mut walk = Walk { cache, sent: HashMap::new(), done: HashMap::new() };
-    let Some(tree) = optional(&dir.tree_digest)? else {
-        return walk.listing(BlobId::required(dir.root_directory_digest.as_ref())?, 0);
-    };
-    let RawTree { root, children } = decode(cache.read_message(&cache.blob(tree)?)?, "Tree", tree)?;
-    let root_id = BlobId::of(&root);
-    walk.sent.extend(children.into_iter().chain([root]).map(|bytes| (BlobId::of(&bytes), bytes)));
-    walk.listing(root_id, 0)
-}
-
 struct Walk<'a> {
     cache: &'a dyn Lookup,
     /// The directories that came in a `Tree`.
     sent: HashMap<BlobId, Bytes>,
-    /// A directory that is named many times is held once.
-    done: HashMap<BlobId, Arc<Listing>>,
+    /// A directory that is named many times is held once. Each has the depth of what is below it.
+    done: HashMap<BlobId, (Arc<Listing>, usize)>,
+    /// The root of each `Tree` that has been read.
+    roots: HashMap<BlobId, BlobId>,
+    /// About what has been built.
+    bytes: usize,
 }
 
 impl Walk<'_> {
-    fn listing(&mut self, id: BlobId, depth: usize) -> Result<Arc<Listing>> {
-        if let Some(listing) = self.done.get(&id) {
-            return Ok(listing.clone());
+    fn count_listing(&mut self, outputs: usize) -> Result<()> {
+        self.bytes += LISTING_BYTES + outputs * OUTPUT_BYTES;
+        if self.bytes > MAX_BYTES {
+            return Err(Error::bad_input(
+                "an action has too many outputs to show: the limit is about a million",
+            ));
         }
-        if depth > MAX_DEPTH {
+        Ok(())
+    }
+
+    fn outputs(&mut self, result: &ActionResult) -> Result<Listing> {
+        let mut top = Listing::new();
+        for dir in &result.output_directories {
+            let root = self.root_of(dir)?;
+            let (listing, _) = self.listing(root, 0)?;
+            self.place(&mut top, &dir.path, Output::Dir(listing))?;
+        }
+        for file in &result.output_files {
+            let blob = BlobId::required(file.digest.as_ref())?;
+            self.place(&mut top, &file.path, Output::File { blob, is_executable: file.is_executable })?;
+        }
+        for (path, target) in links_of(result) {
+            self.place(&mut top, path, Output::Link(target.clone()))?;
+        }
+        Ok(top)
+    }
+
+    fn place(&mut self, top: &mut Listing, path: &str, output: Output) -> Result<()> {
+        let names = path.split('/').filter(|name| !matches!(*name, "" | "."));
+        let mut names: Vec<_> = names.take(MAX_DEPTH + 1).map(shown_name).collect();
+        if names.len() > MAX_DEPTH {
             return Err(too_deep());
+        }
+        let clash = || Error::bad_input(format!("the outputs of an action disagree about {path:?}"));
+        let Some(last) = names.pop() else {
+            // The working directory itself.
+            let all = output.as_dir().ok_or_else(clash)?;
+            return self.count_listing(all.len()).map(|()| top.extend(all.clone()));
+        };
+        let mut listing = top;
+        for name in names {
+            let Output::Dir(below) = listing.entry(name).or_insert_with(|| Output::Dir(Arc::default()))
+            else {
+                return Err(clash());
+            };
+            // It is new, or is about to be copied.
+            if below.is_empty() || Arc::strong_count(below) > 1 {
+                self.count_listing(below.len())?;
+            }
+            listing = Arc::make_mut(below);
+        }
+        self.bytes += OUTPUT_BYTES;
+        listing.insert(last, output);
+        Ok(())
+    }
+
+    fn root_of(&mut self, dir: &OutputDirectory) -> Result<BlobId> {
+        let Some(tree) = optional(&dir.tree_digest)? else {
+            return BlobId::required(dir.root_directory_digest.as_ref());
+        };
+        if !self.roots.contains_key(&tree) {
+            let bytes = self.cache.read_message(&self.cache.blob(tree)?)?;
+            let RawTree { root, children } = decode(bytes, "Tree", tree)?;
+            self.roots.insert(tree, BlobId::of(&root));
+            self.count_listing(tree.size as usize / OUTPUT_BYTES)?;
+            self.sent.extend(children.into_iter().chain([root]).map(|bytes| (BlobId::of(&bytes), bytes)));
+        }
+        Ok(self.roots[&tree])
+    }
+
+    fn listing(&mut self, id: BlobId, depth: usize) -> Result<(Arc<Listing>, usize)> {
+        let done = self.done.get(&id);
+        if depth + done.map_or(0, |(_, height)| *height) > MAX_DEPTH {
+            return Err(too_deep());
+        }
+        if let Some(done) = done {
+            return Ok(done.clone());
         }
         let directory: Directory = match self.sent.remove(&id) {
             Some(bytes) => decode(bytes, "Directory", id)?,
             None => read_directory(self.cache, id)?,
         };
-        let mut listing = Listing::new();
+        self.count_listing(directory.files.len() + directory.symlinks.len() + directory.directories.len())?;
+        let (mut listing, mut height) = (Listing::new(), 0);
         for file in directory.files {
             let blob = BlobId::required(file.digest.as_ref())?;
             listing.insert(shown_name(&file.name), Output::File { blob, is_executable: file.is_executable });
@@ -205,9 +237,10 @@ impl Walk<'_> {
             listing.insert(shown_name(&link.name), Output::Link(link.target));
         }
         for dir in directory.directories {
-            let below = self.listing(BlobId::required(dir.digest.as_ref())?, depth + 1)?;
+            let (below, its_height) = self.listing(BlobId::required(dir.digest.as_ref())?, depth + 1)?;
+            height = height.max(its_height + 1);
             listing.insert(shown_name(&dir.name), Output::Dir(below));
         }
-        Ok(self.done.entry(id).or_insert(Arc::new(listing)).clone())
+        Ok(self.done.entry(id).or_insert((Arc::new(listing), height)).clone())
     }
 }

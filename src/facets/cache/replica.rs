@@ -12,7 +12,7 @@ use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
 use super::head::{Head, segment_key};
-use super::key::{Key, Kind};
+use super::key::{BlobId, Key, Kind};
 use super::log::{News, Tail, damaged};
 use super::segment::{Edit, Segment};
 use super::table::{Change, Moment, Position, Table, Totals, Usage};
@@ -26,6 +26,8 @@ use crate::{Error, ErrorKind, Result};
 
 /// What a hit names stays for a day, and for as long again as clocks may differ.
 const PROMISE: Duration = Duration::from_secs(24 * 3600 + 600);
+/// What must be left of a promise when the answer goes out.
+const LEAST_PROMISE: Duration = Duration::from_secs(24 * 3600 + 300);
 /// A promise is made for this much longer, so that the hits of the next hour write nothing.
 const PROMISE_MARGIN: Duration = Duration::from_secs(3600);
 const COARSEST_USE: Duration = Duration::from_secs(600);
@@ -258,8 +260,26 @@ impl RemoteCache {
         self.unnoted.lock().extend(keys.into_iter().filter(is_due).map(|key| (key, now)));
     }
 
-    /// Keeps entries from eviction for a day. One that is known after this call is safe, and one that an
-    /// eviction got to first is not known.
+    /// Like [`Self::known`], but quicker.
+    pub(crate) fn has(&self, blob: BlobId) -> bool {
+        let size = self.state.read().table.get(&blob.key()).map(|row| row.content.size);
+        let apart = || {
+            (blob.key() == Key::EMPTY_BLOB).then_some(0).or_else(|| Some(self.lent.get(&blob.key())?.size()))
+        };
+        size.or_else(apart) == Some(blob.size)
+    }
+
+    /// Whether it is here and will stay. One that was evicted and stored again has lost its promise.
+    pub(super) fn is_promised(&self, blob: BlobId, now: Moment) -> bool {
+        if blob.key() == Key::EMPTY_BLOB || self.is_write_denied.load(Relaxed) {
+            return self.has(blob);
+        }
+        let state = self.state.read();
+        let row = state.table.get(&blob.key());
+        row.is_some_and(|row| row.content.size == blob.size && row.usage.promised >= now.plus(LEAST_PROMISE))
+    }
+
+    /// Keeps entries from eviction for a day, except those that an eviction gets to first.
     pub(super) fn promise(&self, keys: impl IntoIterator<Item = Key>) -> Result<()> {
         let (now, state) = (Moment::now(), self.state.read());
         let usage = Usage { used: now, promised: now.plus(PROMISE + PROMISE_MARGIN) };
@@ -305,6 +325,8 @@ impl RemoteCache {
                 }
                 read => return read,
             }
+            // It would go on taking the damaged chunks for stored.
+            self.retire_writer(|_| true);
             self.unless_denied(|| self.commit(vec![Edit::new(key, Change::Remove)]))?;
         }
         Err(Error::not_found(format!("{key} has left the cache")))

@@ -169,13 +169,13 @@ impl Upload {
         if let Held::Value(value) = &self.0 { Some(value) } else { None }
     }
 
-    /// For an upload whose size the caller has bounded.
-    pub(super) fn read_all(&self) -> Result<Bytes> {
+    /// Its first `len` bytes, or fewer if it has no more.
+    pub(super) fn read_start(&self, len: u64) -> Result<Bytes> {
         match &self.0 {
-            Held::Value(value) => value.read_at(0, u32::MAX),
+            Held::Value(value) => value.read_at(0, len as u32),
             Held::Spooled(_, spool) => {
-                let mut bytes = Vec::with_capacity(spool.size as usize);
-                spool.reader()?.read_to_end(&mut bytes).at("read an upload in", &spool.dir)?;
+                let mut bytes = Vec::with_capacity(spool.size.min(len) as usize);
+                spool.reader()?.take(len).read_to_end(&mut bytes).at("read an upload in", &spool.dir)?;
                 Ok(bytes.into())
             }
         }

@@ -1,6 +1,5 @@
 //! The ContentAddressableStorage service: blobs in batches.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
@@ -11,16 +10,27 @@ use bazel_remote_apis::build::bazel::remote::execution::v2::{
 use futures::stream::BoxStream;
 use tonic::{Request, Status, Streaming};
 
-use super::{Reply, Services, check_digest_function, reply, status_of, tree};
+use super::{Reply, Services, check_digest_function, reply, status_of, ticket_of, tree};
 use crate::facets::cache::{BlobId, Kind, Lookup, Upload};
 use crate::serve::Shared;
-use crate::serve::admission::{MAX_MESSAGE_BYTES, Ticket};
+use crate::serve::admission::MAX_MESSAGE_BYTES;
 use crate::serve::offload::{REQUESTS, offload};
 use crate::serve::refusal::{Answer, Cause};
 use crate::{Error, Result};
 
 /// What a blob adds to a response besides its bytes.
 const ENVELOPE_BYTES: usize = 80;
+/// No message can hold more digests that are well formed.
+const MAX_DIGESTS: usize = 128_000;
+
+fn check_count(count: usize) -> Answer<()> {
+    if count > MAX_DIGESTS {
+        return Err(
+            Cause::BadInput.because(format!("a request has more than the limit of {MAX_DIGESTS} digests"))
+        );
+    }
+    Ok(())
+}
 
 /// The bytes of a batch's blobs, once they are unpacked.
 fn batch_size<'a>(digests: impl Iterator<Item = &'a Digest>) -> Answer<usize> {
@@ -70,7 +80,7 @@ fn read_one(shared: &Shared, digest: &Digest) -> Result<Vec<u8>> {
 }
 
 fn read(shared: &Shared, digests: Vec<Digest>) -> Result<api::BatchReadBlobsResponse> {
-    let is_unknown = |digest| BlobId::parse(digest).is_ok_and(|blob| shared.cache.blob(blob).is_err());
+    let is_unknown = |digest| BlobId::parse(digest).is_ok_and(|blob| !shared.cache.has(blob));
     if digests.iter().any(is_unknown) {
         shared.cache.catch_up()?;
     }
@@ -102,6 +112,7 @@ impl ContentAddressableStorage for Services {
     ) -> Reply<api::FindMissingBlobsResponse> {
         let (request, cache) = (request.into_inner(), self.0.cache.clone());
         check_digest_function(request.digest_function)?;
+        check_count(request.blob_digests.len())?;
         let find =
             move || cache.missing(request.blob_digests.iter().map(BlobId::parse).collect::<Result<_>>()?);
         let missing = offload(&REQUESTS, find).await?;
@@ -116,6 +127,7 @@ impl ContentAddressableStorage for Services {
     ) -> Reply<api::BatchUpdateBlobsResponse> {
         let (request, shared) = (request.into_inner(), self.0.clone());
         check_digest_function(request.digest_function)?;
+        check_count(request.requests.len())?;
         batch_size(request.requests.iter().filter_map(|sent| sent.digest.as_ref()))?;
         reply(offload(&REQUESTS, move || update(&shared, request.requests)).await?)
     }
@@ -124,16 +136,18 @@ impl ContentAddressableStorage for Services {
         &self,
         request: Request<api::BatchReadBlobsRequest>,
     ) -> Reply<api::BatchReadBlobsResponse> {
-        let ((_, extensions, request), shared) = (request.into_parts(), self.0.clone());
+        let (ticket, request, shared) = (ticket_of(&request), request.into_inner(), self.0.clone());
         check_digest_function(request.digest_function)?;
-        let size = batch_size(request.digests.iter())? + request.digests.len() * ENVELOPE_BYTES;
-        extensions.get::<Arc<Ticket>>().expect("every request has a ticket").make_room(size).await;
+        check_count(request.digests.len())?;
+        ticket
+            .room_to_send(batch_size(request.digests.iter())? + request.digests.len() * ENVELOPE_BYTES)
+            .await?;
         reply(offload(&REQUESTS, move || read(&shared, request.digests)).await?)
     }
 
     async fn get_tree(&self, request: Request<api::GetTreeRequest>) -> Reply<Self::GetTreeStream> {
         check_digest_function(request.get_ref().digest_function)?;
-        reply(tree::pages(self.0.cache.clone(), request.into_inner()).await?)
+        reply(tree::pages(self.0.cache.clone(), ticket_of(&request), request.into_inner()).await?)
     }
 
     async fn split_blob(&self, _: Request<api::SplitBlobRequest>) -> Reply<api::SplitBlobResponse> {

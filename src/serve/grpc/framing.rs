@@ -67,7 +67,7 @@ impl Meter {
                 Cause::TooLarge.because(format!("a message of {length} bytes is past the limit of 8 MiB"))
             );
         }
-        self.ticket.make_room(length).await;
+        self.ticket.room_to_receive(length).await?;
         self.prefix.clear();
         self.rest_of_message = length;
         Ok(())

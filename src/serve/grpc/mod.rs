@@ -90,6 +90,10 @@ fn reply<T>(message: T) -> Reply<T> {
     Ok(tonic::Response::new(message))
 }
 
+fn ticket_of<T>(request: &tonic::Request<T>) -> Arc<Ticket> {
+    request.extensions().get().cloned().expect("every request has a ticket")
+}
+
 /// Older clients leave it unset.
 fn check_digest_function(function: i32) -> Answer<()> {
     match function.try_into() {

@@ -9,11 +9,13 @@ use futures::{StreamExt, TryStreamExt};
 use tonic::Status;
 
 use crate::facets::cache::{BlobId, Lookup, RemoteCache};
+use crate::serve::admission::Ticket;
 use crate::serve::offload::{REQUESTS, offload};
 use crate::serve::refusal::{Answer, Cause};
 use crate::{ErrorKind, Result};
 
-const PAGE_BYTES: u64 = 256 << 10;
+/// A larger directory is a page of its own.
+const PAGE_BYTES: u64 = 64 << 10;
 
 struct Walk {
     cache: Arc<RemoteCache>,
@@ -50,7 +52,7 @@ impl Walk {
         }
         let (mut directories, mut bytes) = (Vec::new(), 0);
         while let Some(next) = self.unvisited.front()
-            && bytes < PAGE_BYTES
+            && (bytes == 0 || bytes + next.size <= PAGE_BYTES)
             && directories.len() < self.page_size
         {
             bytes += next.size;
@@ -65,6 +67,7 @@ impl Walk {
 /// A page's token is the number of directories before it.
 pub(super) async fn pages(
     cache: Arc<RemoteCache>,
+    ticket: Arc<Ticket>,
     request: GetTreeRequest,
 ) -> Answer<BoxStream<'static, Result<GetTreeResponse, Status>>> {
     let root = BlobId::required(request.root_digest.as_ref())?;
@@ -85,5 +88,12 @@ pub(super) async fn pages(
         Ok(walk)
     };
     let walk = offload(&REQUESTS, start).await?;
-    Ok(stream::try_unfold(walk, |walk| offload(&REQUESTS, || walk.page())).map_err(Status::from).boxed())
+    let pages = stream::try_unfold(walk, move |walk| {
+        let ticket = ticket.clone();
+        async move {
+            ticket.room_to_send(walk.unvisited.front().map_or(0, |next| next.size as usize)).await?;
+            offload(&REQUESTS, || walk.page()).await
+        }
+    });
+    Ok(pages.map_err(Status::from).boxed())
 }

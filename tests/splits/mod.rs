@@ -5,6 +5,7 @@ mod daemon;
 mod damage;
 mod edit;
 mod full_disk;
+mod growing;
 mod handles;
 mod isolation;
 mod listings;

@@ -2,8 +2,8 @@
 //!
 //! One thread at a time has the turn to edit a file. It does all its waiting first, then changes the
 //! staging file with the table unlocked, and only then tells the table and the journal. So a call that
-//! fails, or a daemon that dies, leaves at most bytes that nothing refers to. A file that has a writer is
-//! never uploaded, which keeps its staging file in place.
+//! fails, or a daemon that dies, leaves at most bytes that nothing refers to. No upload ends while a
+//! file has a writer, which keeps its staging file in place.
 
 use std::collections::HashSet;
 use std::fs::File;
@@ -17,7 +17,7 @@ use parking_lot::{Condvar, Mutex};
 use rustix::fs::FallocateFlags;
 
 use super::attributes::drop_capabilities;
-use super::file::{MAX_FILE_BYTES, Staged};
+use super::file::{GROWTH_STEP_BYTES, MAX_FILE_BYTES, Staged};
 use super::ids::{Ino, StagingId};
 use super::inode::Data;
 use super::patches::Patch;
@@ -203,7 +203,7 @@ impl FileEditor {
             return Ok(());
         }
         // What was written or preallocated has its blocks, and a full disk must not refuse it.
-        let id = self.table.lock_to_change(ino)?.file(ino)?.staged.as_ref().map(|staged| staged.id);
+        let id = self.table.lock_to_change(ino)?.file(ino)?.staging_id();
         let unallocated = id.and_then(|id| self.table.metadata(id).ok()).map_or(len, |metadata| {
             metadata.len().max(range.end).saturating_sub(metadata.blocks() * 512).min(len)
         });
@@ -222,8 +222,12 @@ impl FileEditor {
             self.table.journal(&mut state)?;
         }
         let staging = self.stage(&mut state, ino, range.end)?;
-        let gaps =
-            if edit.replaces_bytes() { state.file(ino)?.parts_from_store(range.clone()) } else { Vec::new() };
+        let file = state.file(ino)?;
+        let gaps = if edit.replaces_bytes() { file.parts_from_store(range.clone()) } else { Vec::new() };
+        let size_before = file.size;
+        if let Some(staged) = file.staged.as_mut().filter(|_| range.start < size_before) {
+            staged.has_only_grown = false;
+        }
         drop(state);
 
         let applied = edit.apply(&staging, &range);
@@ -246,10 +250,14 @@ impl FileEditor {
         if staged.has_tail {
             file.size = if matches!(edit, Edit::Resize) { staged_size } else { file.size.max(staged_size) };
         }
+        let has_grown_a_step = file.size / GROWTH_STEP_BYTES > size_before / GROWTH_STEP_BYTES;
         let replaced = if matches!(edit, Edit::Resize) { range.end..u64::MAX } else { range };
         if (edit.replaces_bytes() || matches!(edit, Edit::Resize)) && file.lost.overlaps(&replaced) {
             file.lost.remove(replaced);
             state.edit(ino)?;
+        }
+        if has_grown_a_step && matches!(edit, Edit::Write(_)) {
+            state.offer_for_upload(ino);
         }
         state.note_patches(ino)?;
         self.record_write(&mut state, ino)
@@ -262,7 +270,8 @@ impl FileEditor {
             None => {
                 let id = StagingId(state.next_number());
                 let staging = self.table.create_staging(id)?;
-                state.edit(ino)?.file()?.staged = Some(Staged::new(id));
+                let file = state.edit(ino)?.file()?;
+                file.staged = Some(Staged::new(id, file.kept));
                 (staging, true)
             }
         };

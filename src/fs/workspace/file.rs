@@ -21,6 +21,8 @@ use crate::{Error, Result};
 
 /// As on ext4. Hashing a larger file would keep its split from being sealed for days.
 pub(super) const MAX_FILE_BYTES: u64 = (16 << 40) - 4096;
+/// A file that only grows is offered for upload each time it has gained this much, though it is still open.
+pub(super) const GROWTH_STEP_BYTES: u64 = 32 << 20;
 /// They are part of the inode's entry in the journal.
 const MAX_LOST_RANGES: usize = 1024;
 
@@ -48,15 +50,20 @@ pub(super) struct Staged {
     pub(super) has_tail: bool,
     /// It was synced, and so must outlast the journal's last durable mention of it.
     pub(super) synced: bool,
+    /// It is the whole file, and no byte of it was ever changed or cut off. Once false, it stays so.
+    pub(super) has_only_grown: bool,
 }
 
 impl Staged {
-    pub(super) fn new(id: StagingId) -> Box<Self> {
-        Box::new(Self { id, patches: Patches::default(), has_tail: false, synced: false })
+    /// For a file that keeps this much stored content.
+    pub(super) fn new(id: StagingId, kept: u64) -> Box<Self> {
+        let patches = Patches::default();
+        Box::new(Self { id, patches, has_tail: false, synced: false, has_only_grown: kept == 0 })
     }
 
     fn recovered(id: u64, has_tail: bool) -> Box<Self> {
-        Box::new(Self { id: StagingId(id), patches: Patches::default(), has_tail, synced: true })
+        let patches = Patches::default();
+        Box::new(Self { id: StagingId(id), patches, has_tail, synced: true, has_only_grown: false })
     }
 }
 
@@ -86,6 +93,15 @@ impl FileData {
     pub(super) fn content(&self) -> Option<Content> {
         let is_untouched = self.kept == self.stored.size && self.bytes_from_store() == self.size;
         (is_untouched && self.lost.is_empty()).then_some(self.stored)
+    }
+
+    pub(super) fn staging_id(&self) -> Option<StagingId> {
+        self.staged.as_ref().map(|staged| staged.id)
+    }
+
+    /// Whether every byte that it ever had is still the same.
+    pub(super) fn has_only_grown(&self) -> bool {
+        self.lost.is_empty() && self.staged.as_ref().is_some_and(|staged| staged.has_only_grown)
     }
 
     pub(super) fn bytes_from_store(&self) -> u64 {

@@ -122,7 +122,7 @@ impl Inode {
     }
 
     pub(super) fn staging_id(&self) -> Option<StagingId> {
-        if let Data::File(file) = &self.data { Some(file.staged.as_ref()?.id) } else { None }
+        if let Data::File(file) = &self.data { file.staging_id() } else { None }
     }
 
     pub(super) fn is_dir(&self) -> bool {

@@ -135,6 +135,14 @@ impl Assembler {
     }
 }
 
+/// What it means when a source gives no more.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Ending {
+    Final,
+    /// The file may still grow, so the work pauses there.
+    Provisional,
+}
+
 /// A file that is being stored, in bounded memory. It can be put aside between windows.
 pub(crate) struct Ingest {
     cutter: Cutter,
@@ -155,19 +163,20 @@ impl Ingest {
     pub(crate) fn advance(
         mut self,
         writer: &Writer,
-        (source, expected_len): (&mut dyn Read, u64),
+        (source, expected_len, ending): (&mut dyn Read, u64, Ending),
         pause: &dyn Fn() -> bool,
     ) -> Result<ControlFlow<Content, Self>> {
         let (is_first, capacity) = (self.hasher.count() == 0, self.window_capacity());
         self.carried.reserve_exact((capacity - self.carried.len()).min(expected_len as usize + 1));
         let mut at_end = self.fill_window(source)?;
-        if is_first && at_end {
+        let is_final = ending == Ending::Final;
+        if is_first && at_end && is_final {
             return writer.put_bytes(&self.carried).map(ControlFlow::Break);
         }
         HELPERS.scope(|scope| {
             let mut storing = VecDeque::<Task<Result<Vec<Extent>>>>::new();
             loop {
-                let (window, pieces) = self.cut_window(at_end);
+                let (window, pieces) = self.cut_window(at_end && is_final);
                 storing.push_back(scope.start(move || writer.put_pieces(&window, &pieces)));
                 let stops = at_end || pause();
                 while (stops || storing.len() > worker_count())
@@ -181,7 +190,8 @@ impl Ingest {
                 at_end = self.fill_window(source)?;
             }
         })?;
-        if !at_end {
+        if !(at_end && is_final) {
+            self.carried.shrink_to_fit();
             return Ok(ControlFlow::Continue(self));
         }
         self.file.finish(writer, Digest(self.hasher.finalize().into())).map(ControlFlow::Break)
@@ -231,7 +241,7 @@ impl Writer {
 
     /// Stores a file of any size in bounded memory. `expected_len` only sizes a buffer.
     pub(crate) fn put_stream(&self, source: &mut dyn Read, expected_len: u64) -> Result<Content> {
-        let whole = Ingest::new(self).advance(self, (source, expected_len), &|| false)?;
+        let whole = Ingest::new(self).advance(self, (source, expected_len, Ending::Final), &|| false)?;
         Ok(whole.break_value().expect("it never pauses"))
     }
 

@@ -36,7 +36,7 @@ mod unindexed;
 mod writer;
 
 pub(crate) use cache::Cache;
-pub(crate) use chunker::Ingest;
+pub(crate) use chunker::{Ending, Ingest};
 pub(crate) use content::{Content, Extent};
 pub(crate) use cursor::Cursor;
 pub(crate) use handle::Cas;

@@ -72,6 +72,10 @@ impl Pin {
         if state.stored { self.write(&mut state, &BTreeSet::new()) } else { Ok(()) }
     }
 
+    pub(super) fn has_confirmed(&self, reused: &BTreeSet<PackId>) -> bool {
+        reused.is_subset(&self.state.lock().confirmed)
+    }
+
     /// Pins `reused`, and then makes sure that no collector got to those packs first.
     pub(super) fn confirm(&self, reused: &BTreeSet<PackId>, publishing: Option<&str>) -> Result<()> {
         let mut state = self.state.lock();

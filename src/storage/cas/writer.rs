@@ -361,6 +361,12 @@ impl Writer {
         self.confirm_for(None)
     }
 
+    /// Like [`Self::confirm`], for what was reused alone. It costs nothing if that is pinned already.
+    pub(crate) fn pin_reused(&self) -> Result<()> {
+        let reused = self.tally.lock().reused.clone();
+        if self.pin.has_confirmed(&reused) { Ok(()) } else { self.pin.confirm(&reused, None) }
+    }
+
     fn confirm_for(&self, key: Option<&str>) -> Result<()> {
         let reused = self.tally.lock().reused.clone();
         self.pin.confirm(&reused, key)

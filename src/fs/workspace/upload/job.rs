@@ -2,6 +2,9 @@
 //!
 //! Untouched ranges stream from the cache or the store through the hasher. The chunker then cuts them as
 //! it did before, so their chunks are reused, and the result is that of uploading the same bytes anew.
+//!
+//! A job that follows an open file always ends in a pause. The file's next job goes on from there if the file
+//! has only grown. If not, it starts again, and reuses the chunks that are still the same.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -13,7 +16,7 @@ use crate::base::files::SparseReader;
 use crate::fs::workspace::file::FileData;
 use crate::fs::workspace::ids::{Ino, StagingId};
 use crate::fs::workspace::table::{Mode, State, Table};
-use crate::storage::cas::{ChunkStream, Content, Ingest, Reader, Writer};
+use crate::storage::cas::{ChunkStream, Content, Ending, Ingest, Reader, Writer};
 use crate::{Error, Result};
 
 /// Up to this size a file is read in one piece.
@@ -25,29 +28,41 @@ const MIN_CACHED_BYTES: u64 = 128 << 10;
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Subject {
     pub(super) ino: Ino,
-    work: Work,
+    pub(super) work: Work,
     version: u32,
     stored: Content,
     /// The bytes to be read, and the staging file that has some of them.
     pub(super) size: u64,
     staging: Option<StagingId>,
     pub(super) is_borrowed: bool,
+    has_only_grown: bool,
 }
 
 impl Subject {
     pub(super) fn of(ino: Ino, file: &FileData, work: Work) -> Self {
         let (version, size, staging) = match work {
             Work::Pin => (0, file.stored.size, None),
-            Work::Store => (file.version, file.size, file.staged.as_ref().map(|staged| staged.id)),
+            Work::Store | Work::Follow => (file.version, file.size, file.staging_id()),
         };
-        Self { ino, work, version, stored: file.stored, size, staging, is_borrowed: !file.pinned }
+        let (is_borrowed, has_only_grown) = (!file.pinned, file.has_only_grown());
+        Self { ino, work, version, stored: file.stored, size, staging, is_borrowed, has_only_grown }
     }
 
     /// The file, unless it has been changed or removed in a way that voids the job.
     pub(super) fn still<'a>(&self, state: &'a State) -> Option<&'a FileData> {
         let file = state.named_file(self.ino).filter(|_| state.mode != Mode::Retired)?;
-        let is_unchanged = file.version == self.version && file.writers == 0 && file.lost.is_empty();
-        (file.stored == self.stored && (self.work == Work::Pin || is_unchanged)).then_some(file)
+        let is_unchanged = match self.work {
+            Work::Pin => true,
+            Work::Store => file.version == self.version && file.writers == 0 && file.lost.is_empty(),
+            Work::Follow => file.has_only_grown() && file.staging_id() == self.staging,
+        };
+        (file.stored == self.stored && is_unchanged).then_some(file)
+    }
+
+    /// Whether all that a job for `earlier` has read is the beginning of this.
+    pub(super) fn continues(&self, earlier: &Self) -> bool {
+        self == earlier
+            || (earlier.work == Work::Follow && self.has_only_grown && self.staging == earlier.staging)
     }
 
     fn parts_from_store(&self, state: &State, range: Range<u64>) -> Result<Vec<Range<u64>>> {
@@ -85,6 +100,11 @@ impl Job {
         Self { subject, under_way: None }
     }
 
+    /// The job for `subject`, which keeps what this one has done if that still holds.
+    pub(super) fn resume_as(self, subject: Subject) -> Self {
+        Self { subject, under_way: self.under_way.filter(|_| subject.continues(&self.subject)) }
+    }
+
     /// Works until the file is stored or `pause` says so. Every call must have the same `writer`.
     pub(super) fn advance(
         self,
@@ -110,7 +130,8 @@ impl Job {
             source.fill(&mut bytes)?;
             return writer.put_bytes(&bytes).map(ControlFlow::Break);
         }
-        let outcome = ingest.advance(writer, (&mut source, subject.size), pause)?;
+        let ending = if subject.work == Work::Follow { Ending::Provisional } else { Ending::Final };
+        let outcome = ingest.advance(writer, (&mut source, subject.size, ending), pause)?;
         let Source { offset, stream, .. } = source;
         Ok(outcome.map_continue(|ingest| Self {
             subject,

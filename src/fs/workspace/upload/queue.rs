@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, Instant};
 
-use crate::fs::workspace::file::FileData;
+use crate::fs::workspace::file::{FileData, GROWTH_STEP_BYTES};
 use crate::fs::workspace::ids::Ino;
 use crate::fs::workspace::table::{Mode, State, Table};
 
@@ -34,6 +34,8 @@ pub(super) enum Work {
     Pin,
     /// Make the whole file stored content.
     Store,
+    /// Store what an open file has so far, in the hope that it will only grow until it is closed.
+    Follow,
 }
 
 struct Waiting {
@@ -55,7 +57,10 @@ fn work_for(file: &FileData, due: impl FnOnce() -> bool) -> Option<Work> {
         return Some(Work::Store);
     }
     let has_idle_staging = is_closed && is_whole && file.staged.is_some();
-    (!file.pinned || has_idle_staging).then_some(Work::Pin)
+    if !file.pinned || has_idle_staging {
+        return Some(Work::Pin);
+    }
+    (!is_closed && file.has_only_grown() && file.size >= GROWTH_STEP_BYTES).then_some(Work::Follow)
 }
 
 fn is_due(file: &FileData, waited: Duration) -> bool {
@@ -82,6 +87,11 @@ impl Queue {
         self.waiting.retain(|ino, _| state.mode != Mode::Retired && needs_work(*ino));
     }
 
+    /// Leaves a file alone until it is offered again.
+    pub(super) fn remove(&mut self, ino: Ino) {
+        self.waiting.remove(&ino);
+    }
+
     pub(super) fn put_off(&mut self, ino: Ino) {
         if let Some(waiting) = self.waiting.get_mut(&ino) {
             waiting.not_before = Some(Instant::now() + RETRY_DELAY);
@@ -105,7 +115,8 @@ impl Queue {
                 Urgency::ForRoom => frees_room(file, table),
                 Urgency::ForSeal => true,
             })?;
-            Some((*ino, file, work, waited))
+            // Following a file frees no room.
+            (work != Work::Follow || urgency == Urgency::WhenDue).then_some((*ino, file, work, waited))
         })
     }
 

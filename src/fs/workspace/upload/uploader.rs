@@ -105,6 +105,9 @@ impl Uploader {
                 break;
             }
         }
+        for followed in batch.iter().filter(|subject| subject.work == Work::Follow) {
+            queue.remove(followed.ino);
+        }
         batch
     }
 
@@ -223,7 +226,8 @@ impl Exclusive<'_> {
     fn store(&mut self, subjects: Vec<Subject>, urgency: Urgency) -> Result<Vec<(Subject, Error)>> {
         let (uploader, was_running) = (self.uploader, self.session.is_some());
         let Session { writer, learned, paused } = self.session()?;
-        let is_new = |subject: &Subject| paused.get(&subject.ino).is_none_or(|job| job.subject != *subject);
+        let is_new =
+            |subject: &Subject| paused.get(&subject.ino).is_none_or(|job| !subject.continues(&job.subject));
         if was_running {
             // What was copied by reference may have been stored since the writer last looked.
             let borrows = subjects.iter().any(|subject| subject.is_borrowed && is_new(subject));
@@ -234,16 +238,15 @@ impl Exclusive<'_> {
                 writer.heed_ledger()?;
             }
         }
-        let mut job_for = |subject: Subject| {
-            paused
-                .remove(&subject.ino)
-                .filter(|job| job.subject == subject)
-                .unwrap_or_else(|| Job::new(subject))
+        let job_for = |subject: Subject| {
+            paused.remove(&subject.ino).map_or_else(|| Job::new(subject), |job| job.resume_as(subject))
         };
-        let jobs = subjects.into_iter().map(&mut job_for).collect();
+        let jobs = subjects.into_iter().map(job_for).collect();
         let outcomes = uploader.run(writer, jobs, (urgency != Urgency::ForSeal).then_some(TIME_SLICE));
         if outcomes.stored.is_empty() {
             writer.drain()?;
+            // A file may stay open for longer than a collector spares what is not pinned.
+            writer.pin_reused()?;
         } else {
             uploader.commit(writer, &outcomes.stored)?;
         }

@@ -5,6 +5,7 @@
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -29,6 +30,14 @@ pub(crate) fn generation_of(ino: INodeNo, id: NodeId) -> Generation {
 struct Held {
     node: Arc<dyn Node>,
     usage: Usage,
+    /// Where it was in its parent's last listing. Only speed depends on it, so it is not handed over.
+    position: Option<NonZeroU64>,
+}
+
+impl Held {
+    fn new(node: Arc<dyn Node>, usage: Usage) -> Self {
+        Self { node, usage, position: None }
+    }
 }
 
 /// What the kernel is doing with an inode.
@@ -36,6 +45,7 @@ struct Held {
 pub(crate) struct Usage {
     parent: u64,
     lookups: u64,
+    /// Whether it was opened, or else read or pushed on a mount without `open` requests.
     opened: bool,
     /// How often it is open for writing, and how often of those for reading too.
     writers: u32,
@@ -50,8 +60,7 @@ pub(crate) struct Inodes(Mutex<HashMap<INodeNo, Held>>);
 
 impl Inodes {
     pub(crate) fn new(root: Arc<dyn Node>) -> Self {
-        let root =
-            Held { node: root, usage: Usage { parent: INodeNo::ROOT.0, lookups: 1, ..Usage::default() } };
+        let root = Held::new(root, Usage { parent: INodeNo::ROOT.0, lookups: 1, ..Usage::default() });
         Self(Mutex::new(HashMap::from([(INodeNo::ROOT, root)])))
     }
 
@@ -89,7 +98,7 @@ impl Inodes {
 
     fn count_lookup(&self, ino: INodeNo, parent: INodeNo, node: &Arc<dyn Node>) -> Option<u64> {
         let mut table = self.0.lock();
-        let held = table.entry(ino).or_insert_with(|| Held { node: node.clone(), usage: Usage::default() });
+        let held = table.entry(ino).or_insert_with(|| Held::new(node.clone(), Usage::default()));
         if held.node.id() != node.id() {
             return None;
         }
@@ -101,6 +110,30 @@ impl Inodes {
     /// Tells whether this is the first call since the kernel came to hold the inode.
     pub(crate) fn mark_opened(&self, ino: INodeNo) -> bool {
         self.0.lock().get_mut(&ino).is_some_and(|held| !std::mem::replace(&mut held.usage.opened, true))
+    }
+
+    /// Like [`Self::mark_opened`], unless the number has passed to another node.
+    pub(crate) fn mark_opened_as(&self, ino: INodeNo, id: NodeId) -> bool {
+        let mut table = self.0.lock();
+        let held = table.get_mut(&ino).filter(|held| held.node.id() == id);
+        held.is_some_and(|held| !std::mem::replace(&mut held.usage.opened, true))
+    }
+
+    /// The number of a node that the kernel holds and has not opened.
+    pub(crate) fn unopened(&self, id: NodeId) -> Option<INodeNo> {
+        let ino = number_of(id);
+        self.0.lock().get(&ino).filter(|held| held.node.id() == id && !held.usage.opened).map(|_| ino)
+    }
+
+    pub(crate) fn note_position(&self, ino: INodeNo, position: u64) {
+        if let Some(held) = self.0.lock().get_mut(&ino) {
+            held.position = NonZeroU64::new(position);
+        }
+    }
+
+    /// The directory that listed an inode, and its position there.
+    pub(crate) fn place_in_listing(&self, ino: INodeNo) -> Option<(INodeNo, u64)> {
+        self.0.lock().get(&ino).and_then(|held| Some((INodeNo(held.usage.parent), held.position?.get())))
     }
 
     /// Counts a handle for writing that was opened (1) or released (-1).
@@ -145,7 +178,7 @@ impl Inodes {
 
     pub(crate) fn restore(&self, inodes: Vec<SavedInode>, nodes: Vec<Arc<dyn Node>>) {
         let held =
-            inodes.into_iter().zip(nodes).map(|((ino, usage), node)| (INodeNo(ino), Held { node, usage }));
+            inodes.into_iter().zip(nodes).map(|((ino, usage), node)| (INodeNo(ino), Held::new(node, usage)));
         self.0.lock().extend(held);
     }
 

@@ -15,6 +15,7 @@ mod linger;
 mod listing;
 mod mapped;
 mod node;
+mod push;
 mod requests;
 mod server;
 mod session;

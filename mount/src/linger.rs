@@ -33,7 +33,7 @@ struct State {
     answers_since_poll: u32,
 }
 
-fn has_request(device: &OwnedFd) -> bool {
+pub(crate) fn has_request(device: &OwnedFd) -> bool {
     let at_once = Some(&Timespec { tv_sec: 0, tv_nsec: 0 });
     poll(&mut [PollFd::new(device, PollFlags::IN)], at_once) != Ok(0)
 }

@@ -43,6 +43,9 @@ impl Server {
             let attr = if node.is_costly_to_stat() { Ok(withheld(own)) } else { node.attr() };
             let Ok(attr) = attr.inspect_err(|error| failure = Some(*error)) else { return false };
             let found = self.found_as(ino, &*dir, name, &node, &attr);
+            if self.pushes_ahead_in(&*dir) {
+                self.inodes.note_position(found.attr.ino, position);
+            }
             add_dots(reply);
             let (name, ttl) = (OsStr::from_bytes(name), found.name_ttl.min(self.attr_ttl(&found.attr)));
             let full = reply.add(found.attr.ino, position + DOTS, name, &ttl, &found.attr, found.generation);

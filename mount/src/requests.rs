@@ -341,7 +341,7 @@ impl Filesystem for Dispatcher {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -350,12 +350,9 @@ impl Filesystem for Dispatcher {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.serve(
-            "read",
-            reply,
-            move |server, _| server.inodes.get(ino)?.read(offset, len),
-            |_, reply, bytes| reply.data(&bytes),
-        );
+        self.server.push_ahead_of(ino, request.pid());
+        let work = move |server: &Server, _: &mut _| server.inodes.get(ino)?.read(offset, len);
+        self.serve("read", reply, work, |_, reply, bytes| reply.data(&bytes));
     }
 
     fn write(

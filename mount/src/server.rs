@@ -15,6 +15,7 @@ use crate::gate::Gate;
 use crate::inodes::{Inodes, generation_of};
 use crate::linger::Linger;
 use crate::node::{Access, Answer, Attr, Caller, Failure, FileSystem, Node};
+use crate::push::Pushes;
 use crate::terms::Terms;
 use crate::trail::Trail;
 use crate::volatile::{Served, VOLATILE_TTL};
@@ -23,8 +24,6 @@ pub(crate) const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
 const MAX_REQUEST_THREADS: usize = 8;
 /// Smaller files are faster from the page cache, which needs no setting up for each open.
 const MIN_PASSTHROUGH_BYTES: u64 = 1 << 20;
-/// No more than the kernel would read ahead anyway.
-const MAX_PUSHED_BYTES: u64 = 128 << 10;
 
 /// Takes the caller, the request's number and its argument, and gives the argument back.
 pub(crate) type IoctlHandler = Box<dyn Fn(Caller, u32, &[u8]) -> Answer<Vec<u8>> + Send + Sync>;
@@ -94,8 +93,7 @@ pub(crate) struct Server {
     pub(crate) request_counts: Mutex<HashMap<&'static str, u64>>,
     pub(crate) passthrough_opens: AtomicU64,
     pub(crate) large_files: LargeFiles,
-    /// Every open of a small file passes one of these, chosen by its inode number.
-    first_opens: [Mutex<()>; 16],
+    pub(crate) pushes: Pushes,
 }
 
 /// A node that the kernel is told of, and for how long its name may be cached.
@@ -121,7 +119,7 @@ impl Server {
             kernel: OnceLock::new(),
             device: OnceLock::new(),
             ioctl: OnceLock::new(),
-            first_opens: Default::default(),
+            pushes: Pushes::default(),
             no_open,
             no_opendir,
             no_passthrough,
@@ -199,9 +197,7 @@ impl Server {
             return Ok(asked);
         }
         let size = node.attr()?.size;
-        if node.is_immutable() && (1..=MAX_PUSHED_BYTES).contains(&size) {
-            self.push_on_first_open(ino, &*node, size);
-        }
+        self.push_on_first_open(ino, &*node);
         if self.no_passthrough.get().is_some() || size < MIN_PASSTHROUGH_BYTES {
             return Ok(Handle::Plain);
         }
@@ -217,18 +213,6 @@ impl Server {
         };
         self.large_files.open(ino, || file.and_then(register));
         Ok(Handle::Large)
-    }
-
-    /// Puts a file that is at hand into the page cache, which spares a `read` and the `getattr` that
-    /// follows one. The kernel locks each page for that, and would deadlock with a read of it. There can
-    /// be none, because no open of this inode has been answered yet.
-    fn push_on_first_open(&self, ino: INodeNo, node: &dyn Node, size: u64) {
-        let _other_opens_wait = self.first_opens[ino.0 as usize % self.first_opens.len()].lock();
-        if self.inodes.mark_opened(ino)
-            && let (Some(kernel), Ok(bytes)) = (self.kernel.get(), node.read(0, size as u32))
-        {
-            let _ = kernel.store(ino, 0, &bytes);
-        }
     }
 
     pub(crate) fn reply_opened(&self, ino: INodeNo, handle: Handle, reply: ReplyOpen) {

@@ -78,6 +78,7 @@ impl Session {
         std::thread::Builder::new().name("sweep".into()).spawn(move || {
             while let Some(server) = swept.upgrade() {
                 server.served.sweep();
+                server.pushes.sweep();
                 server.flush_trail();
                 std::thread::sleep(SWEEP_INTERVAL);
             }

@@ -12,6 +12,7 @@ mod listings;
 mod mapped;
 mod model;
 mod owners;
+mod requests;
 mod resources;
 mod sealing;
 mod stored_files;

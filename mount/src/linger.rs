@@ -12,8 +12,6 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 /// Enough for a program to wake up and make its next call, also on a busy hypervisor.
 const POLL_TIME: Duration = Duration::from_micros(400);
-/// After this the program may be waiting for this very core.
-const YIELD_AFTER: Duration = Duration::from_micros(20);
 /// A request waits at most twice this for a second thread, when the first is held up.
 const STANDBY_TIME: Duration = Duration::from_millis(1);
 /// Where polls keep missing, as with a slow program or no free core, only one answer in 2^6 has one.
@@ -64,11 +62,11 @@ impl Linger {
     fn poll(device: &OwnedFd) -> bool {
         let started = Instant::now();
         while !has_request(device) {
-            match started.elapsed() {
-                waited if waited > POLL_TIME => return false,
-                waited if waited > YIELD_AFTER => std::thread::yield_now(),
-                _ => {}
+            if started.elapsed() > POLL_TIME {
+                return false;
             }
+            // Where every core is busy, as in a build, the program is waiting for this very one.
+            std::thread::yield_now();
         }
         true
     }

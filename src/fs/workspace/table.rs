@@ -318,11 +318,12 @@ impl Table {
     /// Tells the journal what has changed, and gives up the staging files that this leaves unused.
     pub(super) fn journal(&self, state: &mut State) -> Result<()> {
         state.write_to(&self.journal)?;
-        let mut spent = Vec::new();
+        // Deleting the files of a whole upload here would hold up every request to the split.
+        let (mut spent, are_many) = (Vec::new(), state.unused.len() > 1);
         for (staged, cache_as) in state.unused.drain(..) {
             let file = (self.split, staged.id);
             // If a power loss undoes the change, what was synced must come back.
-            if state.mode != Mode::Retired && (staged.synced || cache_as.is_some()) {
+            if state.mode != Mode::Retired && (staged.synced || cache_as.is_some() || are_many) {
                 spent.push(Spent { file, cache_as });
             } else {
                 self.staging.delete(file);

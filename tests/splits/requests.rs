@@ -8,6 +8,10 @@ fn requests(mount: &Mount, kind: &str) -> u64 {
     mount.stats()["fuse_requests"][kind].as_u64().unwrap_or(0)
 }
 
+fn all_requests(mount: &Mount) -> u64 {
+    mount.stats()["fuse_requests"].as_object().unwrap().values().map(|count| count.as_u64().unwrap()).sum()
+}
+
 /// A bundle of small files, among which are some that cannot be pushed.
 fn host_with_small_files() -> Host {
     let host = new_host();
@@ -74,4 +78,36 @@ fn a_missing_name_is_asked_for_once() {
     ));
     assert_at_most(requests(&mount, "lookup"), 100, "lookups");
     host.sh("echo now > s/none; test -s s/none");
+}
+
+#[test]
+fn a_writable_mount_is_asked_only_to_open_and_release_a_small_file() {
+    let host = host_with_small_files();
+    mount_with_warm_cache(&host).unmount();
+    let mount = host.mount("mnt", "");
+    host.sh(&format!("for pass in 1 2; do diff -r src {LATEST}/; done"));
+    let others = all_requests(&mount) - requests(&mount, "open") - requests(&mount, "release");
+    assert_at_most(others, FILES / 4, "other requests");
+}
+
+#[test]
+fn a_copy_into_a_split_takes_at_most_eight_requests_for_a_small_file() {
+    let host = host_with_small_files();
+    let mount = mount_with_split(&host, "");
+    host.sh("cp -a src/. s/");
+    assert_at_most(all_requests(&mount), 8 * FILES + 200, "requests");
+    assert_commits_as(&host, "src");
+}
+
+#[test]
+fn a_walk_through_a_tree_takes_one_read_for_a_small_directory() {
+    const DIRS: u64 = 40;
+    let host = new_host();
+    for number in 0..FILES {
+        write_random(&host, &format!("src/{}/{number}", number % DIRS), number, 100);
+    }
+    upload(&host, "src");
+    let mount = mount_with_warm_cache(&host);
+    host.sh(&format!("mkdir copy; tar -C {LATEST}/ -c . | tar -C copy -x; diff -r src copy"));
+    assert_at_most(requests(&mount, "read"), DIRS + DIRS / 2, "reads");
 }

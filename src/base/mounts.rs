@@ -4,6 +4,9 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
+/// The name of the file that an attached image is mounted from, by which the mount table tells it from others.
+pub(crate) const ATTACHED_IMAGE: &str = "facetfs-attached.erofs";
+
 /// A facetfs mount.
 #[derive(Clone, Debug)]
 pub(crate) struct MountEntry {
@@ -13,6 +16,8 @@ pub(crate) struct MountEntry {
     pub(crate) point: PathBuf,
     /// The user whose daemon serves it.
     pub(crate) owner: u32,
+    /// For an attached image, the path that it was mounted from.
+    pub(crate) image: Option<PathBuf>,
 }
 
 /// A mount of any file system.
@@ -21,6 +26,7 @@ pub(crate) struct Mount {
     root: PathBuf,
     pub(crate) point: PathBuf,
     pub(crate) kind: String,
+    source: PathBuf,
     /// Those of the file system, which all of its mounts share.
     pub(crate) options: Vec<String>,
 }
@@ -30,8 +36,13 @@ pub(crate) fn all() -> Vec<Mount> {
     parse(&std::fs::read("/proc/self/mountinfo").unwrap_or_default())
 }
 
-/// In the order of mounting.
+/// Those that are served through FUSE, in the order of mounting.
 pub(crate) fn facetfs_mounts() -> Vec<MountEntry> {
+    mounts_and_images().into_iter().filter(|mount| mount.image.is_none()).collect()
+}
+
+/// Like [`facetfs_mounts`], with the images that are attached.
+pub(crate) fn mounts_and_images() -> Vec<MountEntry> {
     all().into_iter().filter_map(as_ours).collect()
 }
 
@@ -41,7 +52,7 @@ pub(crate) fn parse(table: &[u8]) -> Vec<Mount> {
 
 fn parse_line(line: &[u8]) -> Option<Mount> {
     let fields: Vec<_> = line.split(|byte| *byte == b' ').collect();
-    let [_, _, device, root, point, .., b"-", kind, _source, options] = fields[..] else {
+    let [_, _, device, root, point, .., b"-", kind, source, options] = fields[..] else {
         return None;
     };
     let (major, minor) = str::from_utf8(device).ok()?.split_once(':')?;
@@ -50,16 +61,19 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
         root: unescape(root),
         point: unescape(point),
         kind: String::from_utf8_lossy(kind).into(),
+        source: unescape(source),
         options: String::from_utf8_lossy(options).split(',').map(str::to_owned).collect(),
     })
 }
 
 fn as_ours(mount: Mount) -> Option<MountEntry> {
-    if mount.kind != "fuse.facetfs" {
-        return None;
-    }
-    let owner = mount.options.iter().find_map(|option| option.strip_prefix("user_id="))?.parse().ok()?;
-    Some(MountEntry { device: mount.device, root: mount.root, point: mount.point, owner })
+    let user_id = || mount.options.iter().find_map(|option| option.strip_prefix("user_id="))?.parse().ok();
+    let (owner, image) = match &*mount.kind {
+        "fuse.facetfs" => (user_id()?, None),
+        "erofs" if mount.source.ends_with(ATTACHED_IMAGE) => (0, Some(mount.source)),
+        _ => return None,
+    };
+    Some(MountEntry { device: mount.device, root: mount.root, point: mount.point, owner, image })
 }
 
 /// The kernel writes space, tab, newline and backslash as a backslash and three octal digits.
@@ -86,5 +100,6 @@ mod tests {
         let entry = parse_line(line).and_then(as_ours).unwrap();
         assert_eq!((entry.root, entry.point, entry.owner), ("/boot".into(), "/a b\\".into(), 7));
         assert!(parse_line(b"25 1 254:0 / / rw - ext4 /dev/vda rw").and_then(as_ours).is_none());
+        assert!(parse_line(b"26 1 0:53 / /a ro - erofs /b.erofs ro").and_then(as_ours).is_none());
     }
 }

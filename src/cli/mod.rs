@@ -1,6 +1,7 @@
 //! The command line. Each file parses one group of commands, calls a feature, and prints.
 
 mod artifact;
+mod attach;
 mod boot;
 mod build;
 mod bundle;
@@ -63,6 +64,7 @@ enum Command {
     Status(status::Status),
     Doctor(doctor::Doctor),
     Mount(mount::Mount),
+    Attach(attach::Attach),
     Unmount(mount::Unmount),
     Reload(mount::Reload),
     Seal(mount::Seal),
@@ -107,6 +109,7 @@ impl Command {
             Self::Doctor(command) => command.run(context),
             Self::Manual(command) => command.run(Cli::command()),
             Self::Mount(command) => command.run(context),
+            Self::Attach(command) => command.run(context),
             Self::Unmount(command) => command.run(),
             Self::Reload(command) => command.run(),
             Self::Seal(command) => command.run(),
@@ -146,7 +149,7 @@ impl Command {
 
     fn audience(&self) -> Audience {
         match self {
-            Self::Mount(_) | Self::Job(job::Command::Worker(_)) => Audience::Log,
+            Self::Mount(_) | Self::Attach(_) | Self::Job(job::Command::Worker(_)) => Audience::Log,
             _ => Audience::Person,
         }
     }

@@ -15,6 +15,7 @@ use crate::base::error::IoContext;
 use crate::base::units::{parse_duration, parse_size};
 use crate::fs::daemon::protocol::Request;
 use crate::fs::daemon::{self, Launcher, MountRequest, Role, control, point, upgrade};
+use crate::storage::settings::Settings;
 use crate::storage::store::StoreUrl;
 use crate::storage::tree::TreePath;
 use crate::{Error, ErrorKind, Result};
@@ -134,7 +135,7 @@ fn parse_address(text: &str) -> Result<SocketAddr> {
 }
 
 /// A path from the top of the whole tree, which may be written with a leading slash.
-fn tree_path(path: &Path) -> Result<TreePath> {
+pub(super) fn tree_path(path: &Path) -> Result<TreePath> {
     TreePath::parse(path.strip_prefix("/").unwrap_or(path).as_os_str().as_bytes())
 }
 
@@ -176,6 +177,7 @@ impl Mount {
         let request = MountRequest {
             point: dir,
             subdir,
+            attach: false,
             read_only,
             allow_other,
             no_exec,
@@ -191,13 +193,18 @@ impl Mount {
         if let Some(role) = Role::of_this_process() {
             return daemon::resume(&settings, &request, role);
         }
-        let mut launcher = Launcher::of_this_process();
-        if !foreground && launcher == Launcher::Other {
-            return daemon::launch();
-        }
-        let served = daemon::run(&settings, &request, &mut launcher);
-        launcher.pass_on(served)
+        serve(&settings, &request, foreground)
     }
+}
+
+/// Serves the mount in this process, or returns once a daemon does.
+pub(super) fn serve(settings: &Settings, request: &MountRequest, foreground: bool) -> Result<()> {
+    let mut launcher = Launcher::of_this_process();
+    if !foreground && launcher == Launcher::Other {
+        return daemon::launch();
+    }
+    let served = daemon::run(settings, request, &mut launcher);
+    launcher.pass_on(served)
 }
 
 impl Unmount {

@@ -9,7 +9,7 @@ use crate::base::units::{format_size, format_time};
 use crate::fs::daemon::control::Client;
 use crate::fs::daemon::point;
 use crate::fs::daemon::protocol::Request;
-use crate::fs::daemon::stats::Stats;
+use crate::fs::daemon::stats::{Attached, Stats};
 use crate::storage::cas::Cache;
 use crate::storage::host::Host;
 
@@ -63,7 +63,12 @@ fn mount_fields(mount: &Stats) -> Vec<(&'static str, String)> {
     let access = if mount.read_only { "read-only" } else { "read-write" };
     let hit_rate = or_dash(mount.cache_hit_rate.map(|rate| format!("{:.1}%", rate * 100.0)));
 
-    vec![
+    let attached = mount.attached.as_ref().map(|Attached { path, image_off_reason }| {
+        let how =
+            image_off_reason.as_ref().map_or("as an image".into(), |why| format!("through FUSE: {why}"));
+        ("  attached", format!("{path}, {how}"))
+    });
+    let mut fields = vec![
         ("", String::new()),
         ("mount", format!("{} ({access}, process {})", mount.path, mount.pid)),
         ("  version", or_dash(mount.version.as_ref())),
@@ -99,5 +104,7 @@ fn mount_fields(mount: &Stats) -> Vec<(&'static str, String)> {
             ),
         ),
         ("  log", or_dash(mount.log.as_ref())),
-    ]
+    ];
+    fields.extend(attached);
+    fields
 }

@@ -1,5 +1,6 @@
 //! Every bundle is an EROFS image.
 
+mod attach;
 mod bytes;
 mod kernel;
 mod random;

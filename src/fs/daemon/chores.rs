@@ -28,15 +28,19 @@ pub(super) fn device_at(point: &Path) -> Option<u64> {
     point::mounted_at(point).map(|mount| mount.device)
 }
 
+/// Only root may, and only speed depends on it.
+pub(super) fn widen_readahead(device: u64) {
+    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+    let _ = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READAHEAD_KIB);
+}
+
 impl Daemon {
     /// Opens the control channel and starts the background work, which lasts while the tickers do.
     pub(super) fn start(self: &Arc<Self>) -> Result<[Ticker; 4]> {
         let device = self
             .device
             .ok_or_else(|| Error::other(format!("{} is not in the mount table", show_path(&self.point))))?;
-        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-        // Only root may, and only speed depends on it.
-        let _ = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READAHEAD_KIB);
+        widen_readahead(device);
         let daemon = self.clone();
         let respond = protocol::responder(move |peer, request| daemon.handle(peer, request));
         let tunnel = self.tunnel.get_or_init(|| tunnel::Tunnel::new(respond.clone())).clone();

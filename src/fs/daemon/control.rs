@@ -17,7 +17,7 @@ use super::admission::Admission;
 use super::protocol::{self, COMMANDS, MAX_REQUEST_BYTES, Peer, Request, Respond};
 use super::tunnel;
 use crate::base::id::Token;
-use crate::base::mounts::{MountEntry, facetfs_mounts};
+use crate::base::mounts::{MountEntry, mounts_and_images};
 use crate::base::parallel::{self, Slots};
 use crate::base::process::sees_all_users;
 use crate::base::text::to_text;
@@ -134,7 +134,7 @@ impl Client {
     /// One for each mount of this store on this host. In a user namespace, which hides who is listening,
     /// they are taken on trust, so ask them nothing that matters.
     pub(crate) fn all_of(store: StoreId) -> Vec<Self> {
-        let mounts = facetfs_mounts();
+        let mounts = mounts_and_images();
         if mounts.is_empty() {
             return Vec::new();
         }

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use serde_json::Value;
 
 use super::control::refresh_mounts;
-use super::protocol::{Peer, Request};
+use super::protocol::{Origin, Peer, Request};
 use super::running::Daemon;
 use crate::facets::diamond::split::{SplitId, SplitRef, SplitState};
 use crate::facets::diamond::{self, CommitRequest, Committed, DiamondRef};
@@ -31,6 +31,7 @@ impl Daemon {
                 self.changing(|| self.commit(peer, &path, &request))
             }
             Request::Prefetch { path } => self.prefetch(peer, &path).map(|()| Value::Null),
+            Request::Trace { path } => to_value(self.trace(&path)?),
             Request::Changed { keys } => self.show_changes(|split| keys.contains(&split.key())),
             Request::Refresh => self.show_changes(|_| true),
             Request::Sync if !self.is_owner(peer) => Err(denied(peer, "unmount")),
@@ -76,6 +77,17 @@ impl Daemon {
     /// The path from the top of the whole tree.
     fn full_path(&self, path: &[u8]) -> Result<TreePath> {
         Ok(TreePath::parse(path)?.names().iter().fold(self.subdir.clone(), |path, name| path.join(name)))
+    }
+
+    fn trace(&self, path: &[u8]) -> Result<Origin> {
+        let host = &self.view.host;
+        Ok(Origin {
+            path: self.full_path(path)?.to_bytes(),
+            store: host.store.url().to_os_string(),
+            store_id: host.store.format().id,
+            state_root: host.state_dir().parent().ok_or_else(|| Error::other("no state directory"))?.into(),
+            cache_size: host.cas.cache().map(Cache::limit),
+        })
     }
 
     fn diamond_at(&self, path: &[u8]) -> Result<(DiamondRef, Option<SplitId>)> {

@@ -6,6 +6,7 @@ pub(crate) mod control;
 mod detach;
 mod handler;
 mod handover;
+mod image;
 mod metrics;
 mod pins;
 pub(crate) mod point;

@@ -1,6 +1,7 @@
 //! Mount points: checking one before a mount, and finding the mount that a path is in.
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -14,7 +15,7 @@ use super::stats::Stats;
 use crate::base::error::IoContext;
 use crate::base::files::entries_of;
 use crate::base::id::derive_bytes;
-use crate::base::mounts::{MountEntry, facetfs_mounts};
+use crate::base::mounts::{MountEntry, mounts_and_images};
 use crate::base::text::{show_path, to_text};
 use crate::storage::host::Host;
 use crate::{Error, ErrorKind, Result};
@@ -24,7 +25,7 @@ const LINGER_TIME: Duration = Duration::from_secs(10);
 const EXIT_POLL: Duration = Duration::from_millis(200);
 
 pub(crate) fn mounted_at(point: &Path) -> Option<MountEntry> {
-    facetfs_mounts().into_iter().rfind(|mount| mount.point == point)
+    mounts_and_images().into_iter().rfind(|mount| mount.point == point)
 }
 
 /// Where the journal, the staging files and the log of a mount point are.
@@ -41,8 +42,15 @@ fn canonical(path: &Path) -> std::io::Result<PathBuf> {
     })
 }
 
-fn is_dead(point: &Path) -> bool {
-    matches!(rustix::fs::statfs(point), Err(Errno::NOTCONN | Errno::CONNABORTED))
+fn is_dead(mount: &MountEntry) -> bool {
+    match &mount.image {
+        None => matches!(rustix::fs::statfs(&mount.point), Err(Errno::NOTCONN | Errno::CONNABORTED)),
+        // The kernel answers for an image itself. Its daemon holds the lock of the state that it was mounted from.
+        Some(image) => {
+            let lock = image.ancestors().nth(2).and_then(|state| File::open(state.join("lock")).ok());
+            lock.is_some_and(|lock| lock.try_lock_shared().is_ok())
+        }
+    }
 }
 
 /// Clears a dead mount from `path`, checks that it can be mounted on, and returns its canonical form.
@@ -50,8 +58,8 @@ pub(super) fn prepare(path: &Path) -> Result<PathBuf> {
     let point = canonical(path)
         .at_input("mount on", path)
         .map_err(|error| error.hint("name a directory that exists"))?;
-    while mounted_at(&point).is_some() {
-        if !is_dead(&point) {
+    while let Some(mount) = mounted_at(&point) {
+        if !is_dead(&mount) {
             return Err(Error::conflict(format!("{} is already mounted", show_path(&point)))
                 .hint(format!("use it, or run `facetfs unmount {}`", show_path(path))));
         }
@@ -80,7 +88,7 @@ pub(super) fn find(verb: &str, path: &Path) -> Result<MountEntry> {
 pub(crate) fn unmount(path: &Path) -> Result<()> {
     let mount = find("unmount", path)?;
     let point = mount.point.clone();
-    if is_dead(&point) {
+    if is_dead(&mount) {
         return facetfs_mount::detach(&point).at("unmount", &point);
     }
     let is_its_own_point = |stats: Stats| stats.path == to_text(point.as_os_str().as_bytes());
@@ -95,7 +103,7 @@ pub(crate) fn unmount(path: &Path) -> Result<()> {
         }
         _ => Error::io("unmount", &point, cause),
     })?;
-    let is_bound_elsewhere = facetfs_mounts().iter().any(|other| other.device == mount.device);
+    let is_bound_elsewhere = mounts_and_images().iter().any(|other| other.device == mount.device);
     if let Some(daemon) = daemon.filter(|_| !(is_bind_mount && is_bound_elsewhere)) {
         await_exit(&daemon, &mount)?;
     }
@@ -117,7 +125,7 @@ pub(super) fn stats_of(mount: &MountEntry) -> Option<Stats> {
 fn await_exit(daemon: &Process, mount: &MountEntry) -> Result<()> {
     let (started, point) = (Instant::now(), show_path(&mount.point));
     while !daemon.ends_within(EXIT_POLL) {
-        let bound = facetfs_mounts().into_iter().find(|other| other.device == mount.device);
+        let bound = mounts_and_images().into_iter().find(|other| other.device == mount.device);
         let is_held =
             || started.elapsed() > LINGER_TIME && stats_of(mount).is_some_and(|stats| !stats.ending);
         let (place, next_step) = match bound {
@@ -149,7 +157,7 @@ pub(crate) fn locate(path: &Path) -> Result<(MountEntry, Vec<u8>)> {
             mount.root.join(real.strip_prefix(&mount.point).ok().filter(|_| mount.device == device)?);
         Some((mount, inside.strip_prefix("/").ok()?.as_os_str().as_bytes().to_vec()))
     };
-    facetfs_mounts().into_iter().rev().find_map(within).ok_or_else(|| {
+    mounts_and_images().into_iter().rev().find_map(within).ok_or_else(|| {
         Error::bad_input(format!("{} is not in a facetfs mount", show_path(path)))
             .hint("give a path under a directory that `facetfs mount` serves")
     })
@@ -160,7 +168,7 @@ pub(crate) fn stopped(host: &Host) -> Vec<PathBuf> {
     let stopped = |state: PathBuf| {
         let point = PathBuf::from(OsString::from_vec(std::fs::read(state.join("point")).ok()?));
         let has_splits = || entries_of(&state.join("staging")).next().is_some();
-        (if mounted_at(&point).is_some() { is_dead(&point) } else { has_splits() }).then_some(point)
+        mounted_at(&point).map_or_else(has_splits, |mount| is_dead(&mount)).then_some(point)
     };
     let mut points: Vec<_> =
         entries_of(&host.state_dir().join("mounts")).filter_map(|entry| stopped(entry.path())).collect();

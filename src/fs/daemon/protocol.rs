@@ -1,5 +1,6 @@
 //! What commands ask of a mount's daemon: one line of JSON each way.
 
+use std::ffi::OsString;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::pool::Pool;
 use crate::facets::diamond::CommitRequest;
+use crate::storage::store::StoreId;
 use crate::{Error, Result};
 
 pub(super) const MAX_REQUEST_BYTES: u64 = 1 << 20;
@@ -30,6 +32,10 @@ pub(crate) enum Request {
         request: CommitRequest,
     },
     Prefetch {
+        path: Vec<u8>,
+    },
+    /// Answered with an [`Origin`].
+    Trace {
         path: Vec<u8>,
     },
     /// This host has changed these records.
@@ -56,6 +62,17 @@ impl Request {
             Self::CommitWithMeta { path, request }
         }
     }
+}
+
+/// What another daemon needs to serve a path of this mount, from the same cache.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Origin {
+    /// From the top of the whole tree.
+    pub(crate) path: Vec<u8>,
+    pub(crate) store: OsString,
+    pub(crate) store_id: StoreId,
+    pub(crate) state_root: OsString,
+    pub(crate) cache_size: Option<u64>,
 }
 
 /// Who is asking, as the kernel says.

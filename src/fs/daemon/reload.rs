@@ -22,7 +22,6 @@ use super::running::Daemon;
 use crate::base::error::IoContext;
 use crate::base::failpoint::failpoint;
 use crate::base::text::{show, show_path};
-use crate::storage::store::StoreUrl;
 use crate::{Error, Result};
 
 const POLL: Duration = Duration::from_millis(5);
@@ -45,6 +44,10 @@ impl Daemon {
             return Error::bad_input("a reload cannot be asked for through the mount")
                 .hint("run it outside the container");
         };
+        if self.attached.is_some() {
+            return Error::conflict("an attached tree stays with the binary that attached it")
+                .hint("unmount it, and attach it again");
+        }
         let Some(_turn) = self.reloading.try_lock() else {
             return Error::conflict("another reload is under way").hint("wait for it to end");
         };
@@ -175,11 +178,10 @@ impl Reload<'_> {
 
     fn identity(&self) -> Result<Identity> {
         let (daemon, host) = (self.daemon, &self.daemon.view.host);
-        let url = host.store.url();
         Ok(Identity {
             point: daemon.point.clone().into(),
             device: daemon.device,
-            store: if let StoreUrl::Directory(dir) = url { dir.into() } else { url.to_string().into() },
+            store: host.store.url().to_os_string(),
             format: host.store.format().encode().to_vec(),
             state_root: host.state_dir().parent().ok_or_else(|| Error::other("no state directory"))?.into(),
             subdir: daemon.subdir.to_bytes(),

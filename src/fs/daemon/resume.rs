@@ -64,12 +64,7 @@ pub(crate) fn resume(settings: &Settings, request: &MountRequest, role: Role) ->
 }
 
 fn open_host(settings: &Settings, identity: &Identity) -> Result<Host> {
-    let path = Path::new(&identity.store);
-    let url = if path.is_absolute() {
-        StoreUrl::directory(path)?
-    } else {
-        identity.store.to_string_lossy().parse()?
-    };
+    let url = StoreUrl::from_os_str(&identity.store)?;
     let format = StoreFormat::decode(&identity.format, &url)?;
     let mut settings = settings.clone();
     (settings.store, settings.state_dir) = (Some(url), Some(identity.state_root.clone().into()));
@@ -128,6 +123,7 @@ fn take_over(
         point,
         device: identity.device,
         subdir,
+        attached: None,
         log,
         read_only: identity.read_only,
         allow_other: request.allow_other,

@@ -13,11 +13,12 @@ use facetfs_mount::{Kind, MountOptions, Privileges, Session};
 use super::chores::device_at;
 use super::detach::Launcher;
 use super::running::Daemon;
-use super::{pins, point, signals};
+use super::stats::Attached;
+use super::{image, pins, point, signals};
 use crate::base::error::IoContext;
 use crate::base::files::{create_private_dir, replace_file, try_lock};
 use crate::base::text::show_path;
-use crate::fs::view::{Mounted, View};
+use crate::fs::view::{Mounted, StoredTree, View};
 use crate::fs::workspace::Workspaces;
 use crate::storage::host::Host;
 use crate::storage::settings::Settings;
@@ -31,6 +32,8 @@ const PREDECESSOR_WAIT: Duration = Duration::from_secs(30);
 pub(crate) struct MountRequest {
     pub(crate) point: PathBuf,
     pub(crate) subdir: TreePath,
+    /// Whether `subdir` is a stored tree, to be mounted as its image where that can be done.
+    pub(crate) attach: bool,
     pub(crate) read_only: bool,
     pub(crate) allow_other: bool,
     pub(crate) no_exec: bool,
@@ -87,20 +90,40 @@ fn mount(
     host.cas.warm_up();
     let view = View::open(host.clone(), Some(&*state).filter(|_| !request.read_only), request.writers)?;
     let pins = pins::Pins::start(&view, &state, request.pins.clone())?;
-    let (subdir, root) = view.resolve(&request.subdir)?;
-    if !root.attr().is_ok_and(|attr| attr.kind == Kind::Dir) {
-        return Err(Error::bad_input(format!("--subdir {subdir} is not a directory")));
-    }
-    watch_signals(is_detached, end.clone())?;
-
-    let tree = Arc::new(Mounted::lasting(view.clone(), root, &state));
-    let privileges = Privileges { devices: request.dev, set_id: request.suid };
-    let on_end = move |result| drop(end.send(End::Unmounted(result)));
-    let session =
-        Session::mount_with(tree, &point, &request.options(host), privileges, on_end).map_err(|cause| {
+    let on_end = || {
+        let end = end.clone();
+        move |result| drop(end.send(End::Unmounted(result)))
+    };
+    let through_fuse = |root| {
+        let tree = Arc::new(Mounted::lasting(view.clone(), root, &state));
+        let privileges = Privileges { devices: request.dev, set_id: request.suid };
+        Session::mount_with(tree, &point, &request.options(host), privileges, on_end()).map_err(|cause| {
             Error::io("mount on", &point, cause)
                 .hint("run `facetfs doctor` to check this user's access to FUSE")
-        })?;
+        })
+    };
+    let (subdir, session, attached) = if request.attach {
+        let tree = StoredTree::find(&view, &request.subdir)?;
+        let images = image::prepare(&tree)?;
+        watch_signals(is_detached, end.clone())?;
+        let (session, image_off_reason) =
+            match images.and_then(|images| image::mount(images, &point, &state, on_end())) {
+                Ok(session) => (session, None),
+                Err(why) => {
+                    tracing::warn!("serving {} through FUSE, and not as an image: {why}", tree.path);
+                    (through_fuse(tree.root()?)?, Some(why.to_string()))
+                }
+            };
+        let attached = Attached { path: tree.path.to_string(), image_off_reason };
+        (tree.path, session, Some(attached))
+    } else {
+        let (subdir, root) = view.resolve(&request.subdir)?;
+        if !root.attr().is_ok_and(|attr| attr.kind == Kind::Dir) {
+            return Err(Error::bad_input(format!("--subdir {subdir} is not a directory")));
+        }
+        watch_signals(is_detached, end.clone())?;
+        (subdir, through_fuse(root)?, None)
+    };
     Ok(Arc::new(Daemon {
         view,
         session,
@@ -108,6 +131,7 @@ fn mount(
         device: device_at(&point),
         point,
         subdir,
+        attached,
         log: is_detached.then(|| state.join("log")),
         read_only: request.read_only,
         allow_other: request.allow_other,

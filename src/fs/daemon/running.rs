@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use super::admission::Admission;
 use super::pins;
-use super::stats::Stats;
+use super::stats::{Attached, Stats};
 use super::tunnel::Tunnel;
 use crate::base::log;
 use crate::base::text::{show_path, to_text};
@@ -29,6 +29,7 @@ pub(super) struct Daemon {
     pub(super) device: Option<u64>,
     /// What the mount point shows, with links followed.
     pub(super) subdir: TreePath,
+    pub(super) attached: Option<Attached>,
     pub(super) log: Option<PathBuf>,
     pub(super) read_only: bool,
     pub(super) allow_other: bool,
@@ -58,6 +59,7 @@ impl Daemon {
             reloads: self.reloads,
             log: self.log.as_deref().map(show_path),
             read_only: self.read_only,
+            attached: self.attached.clone(),
             ending: self.ending.load(Relaxed),
             passthrough: session.why_no_passthrough().is_none(),
             passthrough_off_reason: session.why_no_passthrough().map(str::to_owned),

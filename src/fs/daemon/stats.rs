@@ -18,6 +18,8 @@ pub(crate) struct Stats {
     /// The file that a detached daemon logs to.
     pub(crate) log: Option<String>,
     pub(crate) read_only: bool,
+    /// Only for what `facetfs attach` mounted.
+    pub(crate) attached: Option<Attached>,
     /// Whether the kernel has let go of the mount, so that the daemon is about to end.
     pub(crate) ending: bool,
     pub(crate) passthrough: bool,
@@ -43,4 +45,12 @@ pub(crate) struct Stats {
     pub(crate) fuse_requests: BTreeMap<String, u64>,
     pub(crate) errors: u64,
     pub(crate) last_error: Option<LoggedError>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Attached {
+    /// From the top of the whole tree, with links followed.
+    pub(crate) path: String,
+    /// Why the tree is served through FUSE and not as an image, if it is.
+    pub(crate) image_off_reason: Option<String>,
 }

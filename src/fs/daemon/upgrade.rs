@@ -32,10 +32,12 @@ pub(crate) fn reload_all(binary: &Path, wait: Duration) -> Vec<Error> {
         }
         // A worker's mount has no daemon of its own, and neither has a dead one.
         let Some(client) = Client::connect(&mount) else { continue };
-        let reloaded = match client.call::<Stats>(&Request::Stats).map(|stats| stats.binary) {
-            Ok(Some(running)) if running == name => ask(&mount, binary, wait),
-            Ok(Some(_)) => Ok(()),
-            Ok(None) => Err(too_old(&mount)),
+        let reloaded = match client.call::<Stats>(&Request::Stats) {
+            Ok(Stats { binary: Some(running), attached: None, .. }) if running == name => {
+                ask(&mount, binary, wait)
+            }
+            Ok(Stats { binary: Some(_), .. }) => Ok(()),
+            Ok(_) => Err(too_old(&mount)),
             Err(error) => Err(about(&mount, error)),
         };
         failures.extend(reloaded.err());

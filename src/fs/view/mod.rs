@@ -3,6 +3,7 @@
 //! Each top-level directory is one file here, and one line in `top.rs`.
 
 mod artifacts;
+mod attached;
 mod boot;
 mod builds;
 mod downcast;
@@ -22,7 +23,9 @@ mod top;
 mod workshop;
 mod xattrs;
 
+pub(crate) use attached::{CUT_IMAGE, StoredTree};
 pub(crate) use gather::Gathered;
 pub(crate) use handover::{RestoredView, SavedView};
 pub(crate) use mounted::Mounted;
 pub(crate) use sources::View;
+pub(crate) use top::is_at_top;

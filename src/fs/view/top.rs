@@ -26,3 +26,7 @@ impl Folder for Top {
         Ok(TOP_LEVEL.iter().map(|(name, _)| (*name).to_owned()).collect())
     }
 }
+
+pub(crate) fn is_at_top(name: &str) -> bool {
+    TOP_LEVEL.iter().any(|(known, _)| *known == name)
+}

@@ -13,9 +13,11 @@ mod links;
 mod notes;
 mod place;
 mod plan;
+mod probe;
 mod read;
 mod span;
 
 pub(crate) use layouts::Layouts;
 pub(crate) use place::Image;
+pub(crate) use probe::{CUT_FILE, cut_image};
 pub(crate) use read::Piece;

@@ -1,5 +1,6 @@
 //! Where a store is.
 
+use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -20,6 +21,17 @@ pub(crate) enum StoreUrl {
 }
 
 impl StoreUrl {
+    /// Unlike its text, this keeps every byte of a directory's name.
+    pub(crate) fn to_os_string(&self) -> OsString {
+        if let Self::Directory(dir) = self { dir.into() } else { self.to_string().into() }
+    }
+
+    /// Undoes [`Self::to_os_string`].
+    pub(crate) fn from_os_str(url: &OsStr) -> Result<Self> {
+        let path = Path::new(url);
+        if path.is_absolute() { Self::directory(path) } else { url.to_string_lossy().parse() }
+    }
+
     pub(crate) fn directory(path: &Path) -> Result<Self> {
         // Absolute, because a daemon leaves its working directory. Links stay, so that the name is
         // the same while the store is unreachable.

@@ -1,6 +1,7 @@
 """Runs commands, mounts and timings for the benchmark, and prints its rows."""
 
 import contextlib
+import json
 import os
 import shutil
 import socket
@@ -8,10 +9,21 @@ import statistics
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 
-RUNS = int(os.environ.get("FACETFS_BENCH_RUNS", 5))
 MIB = 1 << 20
+HERE = Path(__file__).resolve().parent
+AS_NOBODY = "setpriv --reuid 65534 --regid 65534 --clear-groups"
+SPLIT = "mnt/repos/r/diamonds/d/splits/s"
+LABELS = "mnt/repos/r/labels"
+
+
+class Options:
+    """What the command line chose for the group that is running."""
+
+    runs = 5
+    slow_peers = True
 
 
 def sh(script, env=None):
@@ -33,6 +45,27 @@ def timed(script, env=None, expect=None):
     return seconds
 
 
+def find(root: str) -> str:
+    return f"find {root}/ -type f -printf '%s\\n' | wc -l"
+
+
+def read(root: str) -> str:
+    return f"tar -C {root}/ -cf - . | wc -c"
+
+
+def warm(paths: str) -> None:
+    """A host that reclaims idle pages would otherwise make a first pass measure its disk."""
+    sh(f"find {paths} -type f -print0 | xargs -0 cat > /dev/null")
+
+
+def once(name: str, make: Callable[[], object]) -> None:
+    """Prepares data, unless an earlier run with the same --keep has. `make` must clear what a failed try left."""
+    done = Path("prepared", name)
+    if not done.exists():
+        make()
+        sh(f"sync; mkdir -p prepared; touch {done}")
+
+
 def peak_mib(arguments, env):
     """The most memory that a command held."""
     child = subprocess.Popen(arguments, env={**os.environ, **env}, stdout=subprocess.DEVNULL)
@@ -43,8 +76,8 @@ def peak_mib(arguments, env):
 
 
 def medians(**contenders):
-    """Runs the contenders in turn, RUNS times over. Each returns a figure, or a tuple of several."""
-    rounds = [[run() for run in contenders.values()] for _ in range(RUNS)]
+    """Runs the contenders in turn, `Options.runs` times over. Each returns a figure, or a tuple of several."""
+    rounds = [[run() for run in contenders.values()] for _ in range(Options.runs)]
     by_name = lambda rounds: dict(zip(contenders, map(statistics.median, zip(*rounds))))
     if not isinstance(rounds[0][0], tuple):
         return by_name(rounds)
@@ -84,7 +117,7 @@ def fresh(path):
 @contextlib.contextmanager
 def serving(command, point, env=None):
     """Runs a file system's daemon in the foreground for as long as the block lasts."""
-    Path(point).mkdir(exist_ok=True)
+    Path(point).mkdir(parents=True, exist_ok=True)
     quiet = subprocess.DEVNULL
     daemon = subprocess.Popen(["bash", "-c", f"exec {command}"], env={**os.environ, **(env or {})}, stdout=quiet, stderr=quiet)
     try:
@@ -108,6 +141,9 @@ class Store:
 
     def upload(self, source, label=None):
         return self.sh(f"facetfs bundle upload --repo r --path {source} -m bench --label {label or source}")
+
+    def stats(self) -> dict:
+        return json.loads(self.sh("facetfs status --json"))["mounts"][0]
 
     def forget(self):
         """Makes this a new host."""

@@ -30,13 +30,22 @@ request() {
     curl --silent --show-error --fail --max-time 30 --output /dev/null "$@"
 }
 
-s3_put_empty() {
+s3_request() {
     request --aws-sigv4 aws:amz:us-east-1:s3 --user "$KEY_ID:$SECRET" --header 'x-amz-content-sha256: UNSIGNED-PAYLOAD' \
-        --request PUT --data '' "http://127.0.0.1:$port/$1"
+        "${@:2}" "http://127.0.0.1:$port/$1"
+}
+
+s3_put_empty() {
+    s3_request "$1" --request PUT --data ''
+}
+
+# The working directory may have the data of an earlier run.
+s3_ensure_bucket() {
+    s3_put_empty "$BUCKET" || s3_request "$BUCKET" --head
 }
 
 make_s3_bucket() {
-    eventually s3_put_empty "$BUCKET"
+    eventually s3_ensure_bucket
     # A cluster takes a bucket before it has room for an object.
     eventually s3_put_empty "$BUCKET/probe"
 }

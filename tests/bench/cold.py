@@ -148,7 +148,8 @@ def cold() -> None:
     with seaweedfs():
         with relay(0):
             once("seaweedfs-plain", fill_plain)
-            once("seaweedfs-juicefs", fill_juicefs)
+            if Options.juicefs:
+                once("seaweedfs-juicefs", fill_juicefs)
             sh(f"{RCLONE} delete :s3:bench/facetfs")
             store = Store("cold", f"s3://bench/facetfs/{os.urandom(4).hex()}", ENV)
             for label in ("small", "big"):
@@ -162,8 +163,9 @@ def cold() -> None:
             "facetfs": (new_host, LABELS),
             "rclone": (new_rclone, "rclone-mnt"),
             "s3fs": (new_s3fs, "s3fs-mnt/plain"),
-            "JuiceFS": (new_juicefs_host, "juice-mnt"),
         }
+        if Options.juicefs:
+            hosts["JuiceFS"] = (new_juicefs_host, "juice-mnt")
         for name, read in (("big", read_big), ("small", read_small)):
             warm(f"{name} seaweedfs")
             for delay, work in ((0, f"cold read of {name} from SeaweedFS"), (0.03, "the same, with 30 ms added")):

@@ -24,6 +24,7 @@ class Options:
 
     runs = 5
     slow_peers = True
+    juicefs = False
 
 
 def sh(script, env=None):

@@ -39,6 +39,9 @@ class Source(NamedTuple):
 def fill_slow_peers() -> None:
     sh(f"rm -rf restic; {RESTIC} init; {RESTIC} backup small big")
     sh("mksquashfs small big both.sqfs -noappend -comp zstd -Xcompression-level 3")
+
+
+def fill_juicefs() -> None:
     new_juicefs("juice")
     with juicefs("juice"):
         sh("cp -a small big juice-mnt/")
@@ -48,11 +51,14 @@ def slow_peers() -> dict[str, Source]:
     once("slow-peers", fill_slow_peers)
     restic = partial(serving, f"{RESTIC} mount restic-mnt", "restic-mnt")
     squashfuse = partial(serving, "squashfuse_ll -f both.sqfs squash-mnt", "squash-mnt")
-    return {
+    peers = {
         "restic": Source(restic, "restic-mnt/snapshots/latest", "restic"),
         "squashfuse": Source(squashfuse, "squash-mnt", "both.sqfs"),
-        "JuiceFS": Source(partial(juicefs, "juice"), "juice-mnt", "juice"),
     }
+    if Options.juicefs:
+        once("juicefs", fill_juicefs)
+        peers["JuiceFS"] = Source(partial(juicefs, "juice"), "juice-mnt", "juice")
+    return peers
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import os
 import re
+import shutil
 import sys
 import tempfile
 import time
@@ -60,7 +61,10 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--runs", type=count, default=os.environ.get("FACETFS_BENCH_RUNS", "5"), help="for a median")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="work here, and keep the prepared data for next time")
     parser.add_argument("--no-mounted-peers", action="store_true", help="leave out slow peers on the local disk")
+    parser.add_argument("--juicefs", action="store_true", help="add JuiceFS, which you have put on the PATH")
     arguments = parser.parse_intermixed_args()
+    if arguments.juicefs and not shutil.which("juicefs"):
+        parser.error("--juicefs: there is no juicefs on the PATH")
     keep = arguments.keep
     if keep and keep.exists() and any(keep.iterdir()) and not (keep / "prepared").is_dir():
         parser.error(f"{keep} has files that are not the benchmark's")
@@ -105,7 +109,7 @@ def main() -> None:
         # In namespaces of its own, so that no mount outlives the benchmark and no peer reaches another host.
         command = ["unshare", "--mount", "--net", sys.executable, *sys.argv]
         os.execvpe("unshare", command, {**os.environ, "FACETFS_BENCH_INSIDE": "1"})
-    Options.slow_peers, failed = not arguments.no_mounted_peers, []
+    Options.slow_peers, Options.juicefs, failed = not arguments.no_mounted_peers, arguments.juicefs, []
     temporary = partial(tempfile.TemporaryDirectory, dir=os.environ.get("TMPDIR", "/var/tmp"), prefix="facetfs-bench-")
     with contextlib.nullcontext(arguments.keep) if arguments.keep else temporary() as work:
         enter(Path(work).resolve(), arguments.binary.resolve())

@@ -67,7 +67,7 @@ def into_juicefs(source: str) -> float:
 def writing() -> None:
     def contenders(source: str, then: str, requests: dict[str, int]) -> dict:
         warm(source)
-        slow = {"JuiceFS": partial(into_juicefs, source)} if Options.slow_peers else {}
+        slow = {"JuiceFS": partial(into_juicefs, source)} if Options.slow_peers and Options.juicefs else {}
         return {"ext4": partial(into_ext4, source, then), "facetfs": partial(into_split, source, requests), **slow}
 
     seconds = medians(**contenders("big", "sync", {}), upload=partial(upload, "big"))

@@ -100,7 +100,7 @@ fn damage_is_an_error_in_its_file_alone_and_never_zeros() {
     let script = "pack=$(find store/packs -type f -size +1M); chmod u+w $pack
         printf XXXX | dd of=$pack bs=1 seek=2000000 conv=notrunc status=none
         facetfs attach repos/r/latest dir
-        dd if=dir/big of=salvaged bs=4k conv=noerror,sync status=none 2> errors || :
+        dd if=dir/big of=salvaged bs=4k conv=noerror,sync 2> errors || :
         cat dir/sub/small; code cp dir/big copy";
     assert_eq!(run(&host, script), "small\n1");
     let [wanted, got] = ["src/big", "salvaged"].map(|path| std::fs::read(host.path(path)).unwrap());

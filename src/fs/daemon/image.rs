@@ -3,13 +3,16 @@
 //! The image lies in a read-only mount of its own, since the kernel refuses one in a mount with passthrough.
 //! That mount is detached at once. Then only the image holds it, so the daemon ends when the image is unmounted.
 
-use std::io::{self, Read};
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
 use facetfs_mount::{MountOptions, Session};
+use rustix::fs::Advice;
 use rustix::io::Errno;
 use rustix::mount::MountFlags;
 
@@ -18,7 +21,7 @@ use crate::base::error::IoContext;
 use crate::base::files::create_private_dir;
 use crate::base::mounts::ATTACHED_IMAGE;
 use crate::fs::view::{CUT_IMAGE, Mounted, StoredTree};
-use crate::storage::image::CUT_FILE;
+use crate::storage::image::{CUT_FILE, CUT_OFFSET};
 use crate::{Error, ErrorKind, Result};
 
 /// The directory that has the tree's image, or the reason to serve the tree through FUSE instead.
@@ -76,9 +79,14 @@ fn mount_file(image: &Path, point: &Path) -> Result<()> {
 fn check_cut_reads_fail(dir: &Path) -> Result<()> {
     mount_file(&dir.join(CUT_IMAGE), dir)?;
     let path = dir.join(CUT_FILE);
-    let read = std::fs::File::open(&path).map(|mut file| file.read(&mut [0]));
+    let cut_read = File::open(&path).and_then(|file| {
+        rustix::fs::fadvise(&file, 0, None, Advice::Random)?;
+        // A kernel that fails the whole part too has said nothing about the cut.
+        file.read_exact_at(&mut [0], 0)?;
+        Ok(file.read_at(&mut [0], CUT_OFFSET))
+    });
     facetfs_mount::detach(dir).at("unmount", dir)?;
-    match read.at("open", &path)? {
+    match cut_read.at("read", &path)? {
         Err(_) => Ok(()),
         Ok(_) => Err(Error::other(
             "this kernel gives zeros for what it fails to read of an image, which Linux 7.0 no longer does",

@@ -19,5 +19,5 @@ mod span;
 
 pub(crate) use layouts::Layouts;
 pub(crate) use place::Image;
-pub(crate) use probe::{CUT_FILE, cut_image};
+pub(crate) use probe::{CUT_FILE, CUT_OFFSET, cut_image};
 pub(crate) use read::Piece;

@@ -10,12 +10,15 @@ use crate::storage::cas::{Content, Digest};
 use crate::storage::tree::{Body, Dir, Meta, Node, Timestamp, Tree};
 
 pub(crate) const CUT_FILE: &str = "cut";
+/// Where the block of [`CUT_FILE`] begins that the image has only half of. No page is larger.
+pub(crate) const CUT_OFFSET: u64 = 64 << 10;
 
-/// A block of inodes, the root's listing, and the first half of the one block of [`CUT_FILE`].
+/// A block of inodes, the root's listing, and what there is of [`CUT_FILE`].
 pub(crate) fn cut_image() -> Result<Vec<u8>> {
     let (unused, meta) = (Digest([0; 32]), Meta::plain(0o500, Timestamp::default()));
-    let dir = Dir { root: unused, shape: unused, subdirs: 0, files: 1, bytes: BLOCK_BYTES, linked: 0 };
-    let body = Body::File(Content { size: BLOCK_BYTES, digest: unused, chunks: None });
+    let size = CUT_OFFSET + BLOCK_BYTES;
+    let dir = Dir { root: unused, shape: unused, subdirs: 0, files: 1, bytes: size, linked: 0 };
+    let body = Body::File(Content { size, digest: unused, chunks: None });
     let file = Inode::new(Node { meta: meta.clone(), body, link: None }, 0)?;
     let tree = Tree { dir, meta };
     let root = Inode::new(tree.clone().into(), BLOCK_BYTES)?;
@@ -32,11 +35,11 @@ pub(crate) fn cut_image() -> Result<Vec<u8>> {
 
     let mut image = Vec::new();
     for (offset, part) in [
-        (SUPERBLOCK_OFFSET, encode_superblock(&tree, 2, 3 * BLOCK_BYTES)),
+        (SUPERBLOCK_OFFSET, encode_superblock(&tree, 2, file_at.data_bytes + size)),
         (root.offset(root_at), root.encode(root_at)),
         (file.offset(file_at), file.encode(file_at)),
         (root_at.listing_bytes, encode_listing(&listing)),
-        (file_at.data_bytes, vec![1; BLOCK_BYTES as usize / 2]),
+        (file_at.data_bytes, vec![1; (size - BLOCK_BYTES / 2) as usize]),
     ] {
         image.resize(offset as usize, 0);
         image.extend(part);

@@ -29,7 +29,7 @@ RCLONE = (
     f"rclone --config /dev/null --s3-provider SeaweedFS --s3-endpoint {ENDPOINT} --s3-no-check-bucket"
     f" --s3-access-key-id {LOGIN} --s3-secret-access-key {LOGIN}"
 )
-COPY = f"{RCLONE} copy --transfers 16 --skip-links --inplace"
+COPY = f"{RCLONE} copy --transfers 16 --skip-links --inplace --size-only --s3-no-head"
 # A peer is stopped once it has taken this long and twice as long as facetfs, and is not run again.
 MIN_PATIENCE = 8
 TIMED_OUT = 124

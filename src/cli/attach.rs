@@ -16,7 +16,7 @@ use crate::storage::store::StoreUrl;
 use crate::storage::tree::TreePath;
 use crate::{Error, Result};
 
-/// Mount a bundle or an artifact's files as an image, which the kernel reads as fast as a disk
+/// Mount a bundle or an artifact's files as an image, which the kernel reads by itself
 #[derive(Args)]
 #[command(after_help = "Example:\n  facetfs attach mnt/repos/demo/labels/stable /opt/toolchain")]
 pub(super) struct Attach {

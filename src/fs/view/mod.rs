@@ -4,6 +4,7 @@
 
 mod actions;
 mod artifacts;
+mod attached;
 mod boot;
 mod builds;
 mod downcast;
@@ -23,7 +24,9 @@ mod top;
 mod workshop;
 mod xattrs;
 
+pub(crate) use attached::{CUT_IMAGE, StoredTree};
 pub(crate) use gather::Gathered;
 pub(crate) use handover::{RestoredView, SavedView};
 pub(crate) use mounted::Mounted;
 pub(crate) use sources::View;
+pub(crate) use top::is_at_top;

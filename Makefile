@@ -52,6 +52,7 @@ deb: build
 
 bench: build
 	scripts/setup test bench
+	cargo build --locked --release --example cache_client
 	tests/bench/run.py $(TARGET_DIR)/release/facetfs $(BENCH)
 
 fuzz:

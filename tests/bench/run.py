@@ -26,6 +26,7 @@ from harness import HERE, Options, once, row, sh
 from ingest import ingest
 from reading import reading
 from scaling import scaling
+from serving import serving
 from variations import variations
 from writing import writing
 
@@ -36,7 +37,7 @@ def jobs() -> None:
     row("one transition in a 10,000-job group", f"{ratio} a 200-job group", detail=detail)
 
 
-GROUPS = [building, reading, variations, writing, cold, ingest, scaling, bucket, jobs, aging]
+GROUPS = [building, reading, variations, writing, cold, serving, ingest, scaling, bucket, jobs, aging]
 Choice = tuple[Callable[[], None], int | None]
 
 
@@ -78,6 +79,7 @@ def enter(work: Path, binary: Path) -> None:
     for name in [name for name in os.environ if name.lower().endswith("_proxy") or name.startswith("AWS_")]:
         del os.environ[name]
     sh(f"chmod 755 .; install -D {binary} bin/facetfs; ip link set lo up")
+    sh(f"ln -sf {binary.parent}/examples/cache_client bin/")
     # The user nobody needs the /dev/fuse of an ordinary host.
     sh("mknod -m 666 /dev/shm/fuse.$$ c 10 229; mount --bind /dev/shm/fuse.$$ /dev/fuse; rm /dev/shm/fuse.$$")
     sh("mount -o remount,bind,dev /dev/fuse")
@@ -93,7 +95,7 @@ def succeeds(group: Callable[[], None]) -> bool:
     """A group that fails does not cost the others their rows."""
     started = time.monotonic()
     try:
-        if group not in (scaling, jobs, aging):
+        if group not in (serving, scaling, jobs, aging):
             once("data", make_data)
         group()
     except (Exception, SystemExit):  # noqa: BLE001

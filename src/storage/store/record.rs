@@ -249,9 +249,9 @@ mod tests {
     fn a_fence_outlasts_the_deletion_of_its_neighbours() {
         let dir = tempfile::tempdir().unwrap();
         let store = crate::storage::host::Host::for_test(dir.path()).store;
-        store.create("jobs/published", &1).and_then(|_| store.fence("jobs/fenced")).unwrap();
-        store.delete_records(["jobs/published".into(), "jobs/fenced".into()]).unwrap();
-        assert!(store.swap("jobs/fenced", &Slot::absent(), Some(1)).unwrap().is_none());
-        assert_eq!(store.objects().children("jobs").unwrap(), ["fenced"]);
+        store.create("jobs/published.yaml", &1).and_then(|_| store.fence("jobs/fenced.yaml")).unwrap();
+        store.delete_records(["jobs/published.yaml".into(), "jobs/fenced.yaml".into()]).unwrap();
+        assert!(store.swap("jobs/fenced.yaml", &Slot::absent(), Some(1)).unwrap().is_none());
+        assert_eq!(store.objects().children("jobs").unwrap(), ["fenced.yaml"]);
     }
 }

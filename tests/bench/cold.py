@@ -166,6 +166,11 @@ def cold() -> None:
         }
         if Options.juicefs:
             hosts["JuiceFS"] = (new_juicefs_host, "juice-mnt")
+        # A server that has just started is slower, which the first contender alone would pay for.
+        with relay(0):
+            for mount, root in hosts.values():
+                with mount():
+                    read_big(root, MIN_PATIENCE)
         for name, read in (("big", read_big), ("small", read_small)):
             warm(f"{name} seaweedfs")
             for delay, work in ((0, f"cold read of {name} from SeaweedFS"), (0.03, "the same, with 30 ms added")):

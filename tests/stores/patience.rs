@@ -179,7 +179,9 @@ fn an_interrupted_upload_or_add_does_not_send_again_what_had_arrived() {
         let (packs, healed) = (AtomicUsize::new(0), Arc::new(AtomicBool::new(false)));
         let is_healed = healed.clone();
         let front = front_for(&host, move |request| {
-            let is_refused = is_for_pack(request, "PUT") && packs.fetch_add(1, SeqCst) >= 2;
+            // Packs go side by side, so the short last one may come first.
+            let is_short = request.body.len() < 14 * MIB;
+            let is_refused = is_for_pack(request, "PUT") && (is_short || packs.fetch_add(1, SeqCst) >= 2);
             if is_refused && !is_healed.load(SeqCst) {
                 Action::error(500, "InternalError")
             } else {

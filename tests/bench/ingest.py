@@ -2,7 +2,7 @@
 
 import tempfile
 
-from harness import Store, medians, peak_mib, ratio_row, row, sh, timed
+from harness import Store, medians, peak_mib, ratio_row, row, sh, timed, warm
 
 RESTIC = "restic --quiet --repo restic-tree --cache-dir restic-tree-cache"
 
@@ -12,10 +12,12 @@ def ingest():
 
     def upload():
         stores[:] = [Store("ingest")]
+        warm("tree")
         sh("sync")
         return timed("facetfs bundle upload --repo r --path tree -m bench", stores[0].env)
 
     def after(prepare, script):
+        warm("tree")
         sh(f"{prepare}; sync")
         return timed(script)
 

@@ -11,7 +11,7 @@ use super::replica::RemoteCache;
 use super::table::Moment;
 use super::value::Value;
 use crate::base::input::MAX_INPUT_BYTES;
-use crate::base::parallel::Slots;
+use crate::base::parallel::{HeldSlot, Slots};
 use crate::{Error, Result};
 
 /// Bounds the memory that large messages take once they are decoded.
@@ -58,6 +58,10 @@ impl Lookup for RemoteCache {
     fn read(&self, value: &Value, len: u32) -> Result<Bytes> {
         self.read_at(value, 0, len)
     }
+}
+
+fn slot_to_decode(size: u64) -> Option<HeldSlot<'static>> {
+    (size > LARGE_MESSAGE_BYTES).then(|| LARGE_MESSAGES.take())
 }
 
 /// Where each field of a message ends, for as long as they are well formed.
@@ -123,7 +127,7 @@ impl References {
                 .try_for_each(|file| BlobId::required(file.digest.as_ref()).map(|id| _ = all.insert(id)))
         };
         for tree in &self.trees {
-            let _slot = (tree.size > LARGE_MESSAGE_BYTES).then(|| LARGE_MESSAGES.take());
+            let _slot = slot_to_decode(tree.size);
             let RawTree { root, children } = decode(cache.read_message(&cache.blob(*tree)?)?, "Tree", *tree)?;
             for directory in children.into_iter().chain([root]) {
                 add_files(&decode(directory, "Tree", *tree)?)?;
@@ -132,7 +136,7 @@ impl References {
         let mut entered = HashSet::new();
         while let Some(next) = self.directories.pop() {
             if entered.insert(next) {
-                let _slot = (next.size > LARGE_MESSAGE_BYTES).then(|| LARGE_MESSAGES.take());
+                let _slot = slot_to_decode(next.size);
                 let directory = read_directory(cache, next)?;
                 add_files(&directory)?;
                 for below in &directory.directories {
@@ -155,7 +159,7 @@ pub(super) fn read_directory(cache: &dyn Lookup, blob: BlobId) -> Result<Directo
 
 impl RemoteCache {
     pub(crate) fn directory(&self, blob: BlobId) -> Result<Directory> {
-        let _slot = (blob.size > LARGE_MESSAGE_BYTES).then(|| LARGE_MESSAGES.take());
+        let _slot = slot_to_decode(blob.size);
         read_directory(self, blob)
     }
 

@@ -110,9 +110,7 @@ impl Spool {
         let hasher = self.hasher.take().expect("a blob's spool is hashed");
         let found = BlobId { hash: Sha256(hasher.finalize().into()), size: self.size };
         let expected = BlobId { hash, size: size.unwrap_or(self.size) };
-        if found != expected {
-            return Err(Error::bad_input(format!("the bytes sent for {expected} have the digest {found}")));
-        }
+        check_digest(expected, found)?;
         Ok(self.into_value(expected.key()))
     }
 
@@ -123,6 +121,13 @@ impl Spool {
         self.memory.shrink_to_fit();
         Upload::of(key, self.memory.into())
     }
+}
+
+fn check_digest(expected: BlobId, found: BlobId) -> Result<()> {
+    if found != expected {
+        return Err(Error::bad_input(format!("the bytes sent for {expected} have the digest {found}")));
+    }
+    Ok(())
 }
 
 enum Held {
@@ -145,10 +150,8 @@ impl Upload {
     }
 
     pub(crate) fn blob(expected: BlobId, bytes: Bytes) -> Result<Self> {
-        match BlobId::of(&bytes) {
-            found if found == expected => Ok(Self::of(expected.key(), bytes)),
-            found => Err(Error::bad_input(format!("the bytes sent for {expected} have the digest {found}"))),
-        }
+        check_digest(expected, BlobId::of(&bytes))?;
+        Ok(Self::of(expected.key(), bytes))
     }
 
     pub(super) fn key(&self) -> Key {

@@ -46,7 +46,6 @@ const READING_METHODS: [&str; 8] = [
 type Reply<T> = Result<tonic::Response<T>, tonic::Status>;
 
 /// Implements every service.
-#[derive(Clone)]
 pub(super) struct Services(Arc<Shared>);
 
 pub(super) fn right_for(path: &str) -> Right {

@@ -120,7 +120,8 @@ fn responses_that_nobody_reads_take_little_memory_and_hold_up_no_one() {
         call_and_stall(&server, "ActionCache/GetActionResult", &get.encode_to_vec()),
         call_and_stall(&server, "ContentAddressableStorage/BatchReadBlobs", &read.encode_to_vec()),
     ];
-    wait_until("all calls are under way", || server.metric("serve_requests") == 401);
+    // The first response of a connection may be queued whole, and its request then counts as ended.
+    wait_until("the calls are under way", || server.metric("serve_requests") > 380);
     assert!(client.result("a").unwrap() == result);
     assert!(client.download(&read.digests).unwrap() == [(Code::Ok, blob)]);
     // All of them would be 1,200 MiB.
